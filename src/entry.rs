@@ -6,8 +6,9 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    commit::{Commit, CommitId, Point},
     postgres::{lsn::Lsn, records::RecordId},
-    support::time::{Stamp, Time},
+    time::{Stamp, Time},
 };
 
 /// What the name of a generation that `repair-index` had to make up starts with.
@@ -131,6 +132,16 @@ impl Entry {
         (&self.source_generation, self.commit_seq, self.committed_at())
     }
 
+    /// The commit, and where it ends in the WAL. That is 0/0 where the entry does not record it.
+    pub(crate) fn point(&self) -> Point {
+        Point {
+            generation: self.generation().into(),
+            commit_seq: self.commit_seq,
+            committed_at: self.committed_at(),
+            lsn: self.end_lsn.unwrap_or(Lsn(0)),
+        }
+    }
+
     /// False where the generation's name was made up, and may stand for any of the real ones.
     pub(crate) fn has_known_generation(&self) -> bool {
         !self.source_generation.starts_with(UNKNOWN_GENERATION)
@@ -187,25 +198,6 @@ impl Entry {
 impl fmt::Display for Entry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "commit {} ({})", self.commit_seq, self.key)
-    }
-}
-
-/// What makes a commit itself. The fencing token is no part of it: it can change on its own.
-pub(crate) type CommitId<'a> = (&'a str, u64, Time);
-
-/// A commit of the primary, as a manifest names it.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub(crate) struct Commit {
-    pub generation: String,
-    pub commit_seq: u64,
-    pub committed_at: Stamp,
-    pub fencing_token: u64,
-}
-
-impl Commit {
-    pub fn id(&self) -> CommitId<'_> {
-        (&self.generation, self.commit_seq, self.committed_at.time())
     }
 }
 

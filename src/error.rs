@@ -54,10 +54,10 @@ pub(crate) fn fault(kind: ErrorKind, message: impl Into<String>) -> anyhow::Erro
 }
 
 macro_rules! damaged {
-    ($($arg:tt)*) => { $crate::error::fault($crate::ErrorKind::Damaged, format!($($arg)*)) };
+    ($($arg:tt)*) => { $crate::error::fault($crate::error::ErrorKind::Damaged, format!($($arg)*)) };
 }
 macro_rules! usage {
-    ($($arg:tt)*) => { $crate::error::fault($crate::ErrorKind::Usage, format!($($arg)*)) };
+    ($($arg:tt)*) => { $crate::error::fault($crate::error::ErrorKind::Usage, format!($($arg)*)) };
 }
 pub(crate) use {damaged, usage};
 

@@ -27,25 +27,34 @@
 #![warn(missing_docs)]
 #![deny(unsafe_code)]
 
+mod allocator;
 mod archive;
+mod catalog;
 mod cli;
+mod clock;
+mod commit;
 mod daemon;
 mod engine;
 mod entry;
 mod error;
+mod files;
+mod fleet;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
+#[path = "../fuzz/targets/mod.rs"]
 pub mod fuzzing;
 mod ops;
-mod pitr;
+mod pipeline;
 mod postgres;
 mod primary;
 mod retention;
 mod secondary;
 #[cfg(test)]
+#[path = "../simulation/mod.rs"]
 mod simulation;
 mod store;
-mod support;
+mod text;
+mod time;
 
 pub use archive::encryption::{Identities, Recipients};
 #[doc(hidden)]
@@ -60,8 +69,8 @@ pub use ops::{
     restore::{RestoreOptions, RestoreReport, restore},
     select::Select,
 };
+pub use pipeline::progress::Progress;
 pub use primary::Primary;
 pub use retention::{Blocked, Deleted, Kept, Plan, Policy, Reason, retain};
 pub use secondary::Secondary;
 pub use store::StoreConfig;
-pub use support::progress::Progress;

@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::tar::Member;
-use crate::{entry::Commit, error::damaged, postgres::lsn::Lsn};
+use crate::{commit::Commit, error::damaged, postgres::lsn::Lsn};
 
 /// Sorts after `pg_wal`, so that a snapshot which inherits it still splices.
 pub(crate) const PATH: &str = "zeropg-backup.json";

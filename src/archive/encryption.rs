@@ -13,10 +13,8 @@ use anyhow::Result;
 use super::writer::Sink;
 use crate::{
     error::{damaged, from_decoder, usage},
-    support::{
-        chunks::{self, Chunks, Cursor},
-        text,
-    },
+    pipeline::chunks::{self, Chunks, Cursor},
+    text,
 };
 
 type PublicKey = Arc<dyn age::Recipient + Send + Sync>;
@@ -39,7 +37,9 @@ pub struct Recipients(Vec<PublicKey>);
 
 impl Recipients {
     /// Reads age public keys, each of which starts with `age1`.
-    pub fn parse<S: AsRef<str>>(keys: impl IntoIterator<Item = S>) -> Result<Self, crate::Error> {
+    pub fn parse<S: AsRef<str>>(
+        keys: impl IntoIterator<Item = S>,
+    ) -> Result<Self, crate::error::Error> {
         // The text is not repeated in the error, since it may be a secret key given by mistake.
         let parse = |(index, key): (usize, S)| {
             public_key(key.as_ref().trim()).ok_or_else(|| {
@@ -51,7 +51,7 @@ impl Recipients {
             })
         };
         let keys: Result<_> = keys.into_iter().enumerate().map(parse).collect();
-        keys.map(Self).map_err(crate::Error)
+        keys.map(Self).map_err(crate::error::Error)
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -90,7 +90,9 @@ pub struct Identities(Vec<SecretKey>);
 
 impl Identities {
     /// Reads key files as `age-keygen` writes them.
-    pub fn read<P: AsRef<Path>>(files: impl IntoIterator<Item = P>) -> Result<Self, crate::Error> {
+    pub fn read<P: AsRef<Path>>(
+        files: impl IntoIterator<Item = P>,
+    ) -> Result<Self, crate::error::Error> {
         let mut keys = Vec::new();
         for file in files {
             let file = file.as_ref();
@@ -101,7 +103,8 @@ impl Identities {
             } else {
                 &name
             };
-            let explain = |why| crate::Error(usage!("cannot use the identity file {name}: {why}"));
+            let explain =
+                |why| crate::error::Error(usage!("cannot use the identity file {name}: {why}"));
             keys.extend(read_keys(file).map_err(explain)?);
         }
         Ok(Self(keys))

@@ -28,9 +28,9 @@ use crate::{
 };
 
 pub(crate) const VERSION_FILE: &str = "PG_VERSION";
-const MOST_MEMBERS: usize = 1_000_000;
+const MAX_MEMBERS: usize = 1_000_000;
 /// Enough for the files that are read whole.
-const MOST_KEPT_BYTES: usize = 64 << 10;
+const MAX_KEPT_BYTES: usize = 64 << 10;
 
 /// What an archive turned out to hold.
 #[derive(Debug, Clone)]
@@ -147,7 +147,7 @@ impl Inspector {
                 next.0 += bytes.len() as u64;
             }
             Role::Control | Role::Version | Role::Description => {
-                kept.extend(&bytes[..bytes.len().min(MOST_KEPT_BYTES - kept.len())]);
+                kept.extend(&bytes[..bytes.len().min(MAX_KEPT_BYTES - kept.len())]);
             }
             Role::Other => {}
         }
@@ -257,8 +257,8 @@ impl Inspector {
                 return Err(damaged!("the tar holds {path:?} twice"));
             }
         }
-        if self.paths.len() > MOST_MEMBERS {
-            return Err(damaged!("the tar holds more than {MOST_MEMBERS} files"));
+        if self.paths.len() > MAX_MEMBERS {
+            return Err(damaged!("the tar holds more than {MAX_MEMBERS} files"));
         }
         Ok(())
     }

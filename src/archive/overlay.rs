@@ -4,12 +4,12 @@ use anyhow::Result;
 
 use crate::{
     error::damaged,
+    pipeline::chunks::{Chunks, Cursor},
     postgres::{
         control::Control,
         lsn::Lsn,
         wal::{LiveWal, WalLayout},
     },
-    support::chunks::{Chunks, Cursor},
 };
 
 pub(crate) struct Overlay {

@@ -12,8 +12,8 @@ use super::{
 use crate::{
     entry::Codec,
     error::from_decoder,
+    pipeline::chunks::{self, Chunks, Cursor},
     postgres::{control::Control, lsn::Lsn},
-    support::chunks::{self, Chunks, Cursor},
 };
 
 /// How many pieces the decompressing thread may be ahead, so that neither side waits for the other.

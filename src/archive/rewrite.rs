@@ -16,12 +16,12 @@ use super::{
 };
 use crate::{
     error::damaged,
+    pipeline::chunks::{CHUNK_BYTES, Chunks},
     postgres::{
         PAGE,
         lsn::Lsn,
         wal::{self, LiveWal, WalLayout},
     },
-    support::chunks::{CHUNK_BYTES, Chunks},
 };
 
 /// Writes every member of the result to `out`. `read_again` gives the same tar once more.

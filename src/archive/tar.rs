@@ -9,15 +9,15 @@ use tar::{EntryType, Header};
 
 use crate::{
     error::damaged,
-    support::chunks::{Chunks, Cursor},
+    pipeline::chunks::{Chunks, Cursor},
 };
 
 pub(crate) const BLOCK: usize = 512;
-const MOST_NAME_BYTES: usize = 1024;
-const MOST_EXTENSION_BYTES: u64 = 64 << 10;
+const MAX_NAME_BYTES: usize = 1024;
+const MAX_EXTENSION_BYTES: u64 = 64 << 10;
 /// zeropg reads sizes in octal only. Postgres's files end at 1 GiB.
-const MOST_FILE_BYTES: u64 = (8 << 30) - 1;
-const MOST_TRAILING_BYTES: u64 = 16 << 20;
+const MAX_FILE_BYTES: u64 = (8 << 30) - 1;
+const MAX_TRAILING_BYTES: u64 = 16 << 20;
 
 /// A file or directory in an archive.
 #[derive(Debug, Clone)]
@@ -69,7 +69,7 @@ impl Member {
         header.set_gid(0);
         header.set_username(&self.owner)?;
         header.set_size(size);
-        header.set_mtime(self.mtime.min(MOST_FILE_BYTES));
+        header.set_mtime(self.mtime.min(MAX_FILE_BYTES));
         header.set_cksum();
         Ok(*header.as_bytes())
     }
@@ -149,7 +149,7 @@ impl TarReader {
             return Err(damaged!("a tar header fails its checksum: it is damaged, or not a tar"));
         }
         self.size =
-            header.entry_size().ok().filter(|size| *size <= MOST_FILE_BYTES).ok_or_else(|| {
+            header.entry_size().ok().filter(|size| *size <= MAX_FILE_BYTES).ok_or_else(|| {
                 damaged!("a tar header has a broken size, or one of 8 GiB or more")
             })?;
         self.unread = self.size;
@@ -160,7 +160,7 @@ impl TarReader {
         let mut trailing = 0;
         while let Some(piece) = self.input.some(u64::MAX)? {
             trailing += piece.len() as u64;
-            if piece.iter().any(|&byte| byte != 0) || trailing > MOST_TRAILING_BYTES {
+            if piece.iter().any(|&byte| byte != 0) || trailing > MAX_TRAILING_BYTES {
                 return Err(damaged!("the tar goes on after its end marker"));
             }
         }
@@ -168,7 +168,7 @@ impl TarReader {
     }
 
     fn extension(&mut self) -> Result<Vec<u8>> {
-        if self.size > MOST_EXTENSION_BYTES {
+        if self.size > MAX_EXTENSION_BYTES {
             return Err(damaged!("the tar has a long name or pax record of over 64 KiB"));
         }
         let mut body = vec![0; self.size as usize];
@@ -225,9 +225,9 @@ fn pax_path(records: &[u8]) -> Result<Option<Vec<u8>>> {
 
 /// `name` relative to the archive's root. A leading `/` is how PGlite spells that root.
 fn safe_path(name: &[u8]) -> Result<String> {
-    let Some(name) = std::str::from_utf8(name).ok().filter(|name| name.len() <= MOST_NAME_BYTES)
+    let Some(name) = std::str::from_utf8(name).ok().filter(|name| name.len() <= MAX_NAME_BYTES)
     else {
-        return Err(damaged!("a name in the tar is not UTF-8, or is over {MOST_NAME_BYTES} bytes"));
+        return Err(damaged!("a name in the tar is not UTF-8, or is over {MAX_NAME_BYTES} bytes"));
     };
     let parts: Vec<_> = name.split('/').filter(|part| !matches!(*part, "" | ".")).collect();
     if parts.contains(&"..") || name.contains(char::is_control) {
@@ -242,7 +242,7 @@ fn safe_path(name: &[u8]) -> Result<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::support::chunks;
+    use crate::pipeline::chunks;
 
     fn paths(tar: &[u8]) -> Result<Vec<String>> {
         let mut reader = TarReader::new(chunks::split(tar, 100));

@@ -18,7 +18,8 @@ use super::{
     tar::{BLOCK, Member, padding},
 };
 use crate::{
-    entry::{Codec, Commit},
+    commit::Commit,
+    entry::Codec,
     error::usage,
     postgres::{control::Control, lsn::Lsn},
 };

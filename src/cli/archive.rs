@@ -5,7 +5,13 @@ use std::{path::PathBuf, time::Duration};
 use anyhow::Result;
 use clap::ValueEnum;
 
-use crate::{BackupOptions, Codec, Identities, Method, Policy, Recipients, engine::EngineOptions};
+use crate::{
+    archive::encryption::{Identities, Recipients},
+    engine::EngineOptions,
+    entry::{Codec, Method},
+    ops::backup::BackupOptions,
+    retention::Policy,
+};
 
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = "Archive")]

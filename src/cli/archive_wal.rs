@@ -9,9 +9,10 @@ use super::{
     tiers::TierArgs,
 };
 use crate::{
-    Policy, Secondary,
-    pitr::{Follower, Pass},
-    support::text::{count, size},
+    ops::follow::{Follower, Pass},
+    retention::Policy,
+    secondary::Secondary,
+    text::{count, size},
 };
 
 const EXAMPLES: &str = "\

@@ -11,11 +11,7 @@ use super::{
     stores::{PrimaryArgs, SecondaryArgs},
     tiers::TierArgs,
 };
-use crate::{
-    Outcome,
-    ops::fleet::Backed,
-    support::{text::size, time::show},
-};
+use crate::{fleet::Backed, ops::backup::Outcome, text::size, time::show};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -50,7 +46,8 @@ impl Args {
         let mut options = self.archive.options(self.retention.policy()?)?;
         options.dry_run = self.dry_run;
         let primary = self.primary.open().await?;
-        let secondary = crate::Secondary::open(&self.tier.apply(self.secondary.config())).await?;
+        let secondary =
+            crate::secondary::Secondary::open(&self.tier.apply(self.secondary.config())).await?;
         if let Some(fleet) = self.fleet.open(&secondary)? {
             let back_up = async |name: &str, secondary| {
                 fleet.back_up(&primary, name, &secondary, &options).await
@@ -58,7 +55,8 @@ impl Args {
             return fleet::show(out, fleet.each(fleet.live(&primary).await?, back_up).await);
         }
         options.progress = out.progress();
-        let report = Backed::from(crate::backup(&primary, &secondary, &options).await?);
+        let report =
+            Backed::from(crate::ops::backup::backup(&primary, &secondary, &options).await?);
         out.show(&report, describe)?;
         report.verdict()
     }

@@ -18,14 +18,15 @@ use super::{
     tiers::{ThawArgs, TierArgs},
 };
 use crate::{
-    Secondary,
     daemon::{
         self, Heartbeat, Settings, Signals, Task,
         schedule::{Schedule, parse_zone},
     },
     engine::Engine,
     error::usage,
-    ops::{fleet::Fleet, verify::VerifyOptions},
+    fleet::Fleet,
+    ops::verify::VerifyOptions,
+    secondary::Secondary,
 };
 
 const EXAMPLES: &str = "\

@@ -9,8 +9,8 @@ use super::{
     tiers::TierArgs,
 };
 use crate::{
-    Secondary,
     ops::doctor::{self, DoctorReport, Status},
+    secondary::Secondary,
 };
 
 const EXAMPLES: &str = "\

@@ -10,13 +10,12 @@ use super::{
     tiers::ThawArgs,
 };
 use crate::{
-    Identities, Secondary,
+    archive::encryption::Identities,
     engine::Check,
     ops::drill::{self, DrillOptions, DrillReport},
-    support::{
-        text::{count, size},
-        time::show,
-    },
+    secondary::Secondary,
+    text::{count, size},
+    time::show,
 };
 
 const EXAMPLES: &str = "\
@@ -83,8 +82,8 @@ fn describe(report: &DrillReport) -> Vec<String> {
     let entry = &report.restored.backup;
     let read = report.tables.iter().filter(|table| table.error.is_none());
     let rows: u64 = read.clone().map(|table| table.rows).sum();
-    let state = match &report.restored.landing {
-        Some(landing) => format!("the database up to {}", landing.stopped_at),
+    let state = match &report.restored.stop_point {
+        Some(stop_point) => format!("the database up to {}", stop_point.stopped_at),
         None => format!("commit {} of {}", entry.commit_seq, show(entry.committed_at())),
     };
     let mut lines = vec![

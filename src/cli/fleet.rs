@@ -5,10 +5,10 @@ use serde::Serialize;
 
 use super::output::{Output, table};
 use crate::{
-    ErrorKind, Secondary,
-    error::{self, fault, usage},
-    ops::fleet::{Fleet, Shard},
-    support::text::{count, printable},
+    error::{self, ErrorKind, fault, usage},
+    fleet::{Fleet, Shard},
+    secondary::Secondary,
+    text::{count, printable},
 };
 
 #[derive(clap::Args, Clone)]
@@ -69,8 +69,8 @@ pub(super) async fn each_stored<T: Row>(
     fleet: &Fleet,
     work: impl AsyncFn(Secondary) -> Result<T>,
 ) -> Result<()> {
-    let census = fleet.stored().await?;
-    show(out, fleet.each(census, async |_, secondary| work(secondary).await).await)
+    let discovery = fleet.stored().await?;
+    show(out, fleet.each(discovery, async |_, secondary| work(secondary).await).await)
 }
 
 #[derive(Serialize)]

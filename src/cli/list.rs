@@ -10,11 +10,10 @@ use super::{
     stores::SecondaryArgs,
 };
 use crate::{
-    Entry, ListReport,
-    support::{
-        text::{count, size},
-        time::show,
-    },
+    entry::Entry,
+    ops::list::ListReport,
+    text::{count, size},
+    time::show,
 };
 
 const EXAMPLES: &str = "\
@@ -36,7 +35,7 @@ pub(super) struct Args {
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
         let secondary = self.secondary.open().await?;
-        let list = async |secondary| Ok(crate::list(&secondary).await?);
+        let list = async |secondary| Ok(crate::ops::list::list(&secondary).await?);
         match self.fleet.open(&secondary)? {
             Some(fleet) => fleet::each_stored(out, &fleet, list).await,
             None => out.show(&list(secondary).await?, describe),

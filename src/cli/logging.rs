@@ -14,7 +14,7 @@ use tracing_subscriber::{
     Layer, filter::Targets, layer::Context, prelude::*, registry::LookupSpan,
 };
 
-use crate::support::{text::printable, time::Stamp};
+use crate::{text::printable, time::Stamp};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "General")]

@@ -32,8 +32,9 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use self::output::Output;
 use crate::{
+    allocator,
     error::{self, ErrorKind},
-    support::{blocking, memory},
+    pipeline::blocking,
 };
 
 /// How long an ending run waits for uploads to be aborted and temporary files to be removed.
@@ -111,7 +112,7 @@ impl Command {
 
 /// Runs `archiver` with this process's arguments. Not part of the library's interface.
 pub fn main() -> ExitCode {
-    memory::tune();
+    allocator::tune();
     let cli: Cli = settings::parse().unwrap_or_else(|error| error.exit());
     let out = Output::new(cli.json, cli.logging.start());
     let Err(error) = run(cli.command, &out) else { return ExitCode::SUCCESS };

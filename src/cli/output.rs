@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 use serde::Serialize;
 
-use crate::support::{progress::Progress, text::printable};
+use crate::{pipeline::progress::Progress, text::printable};
 
 pub(super) struct Output {
     json: bool,

@@ -9,11 +9,9 @@ use super::{
     stores::SecondaryArgs,
 };
 use crate::{
-    PruneOptions, PruneReport,
-    support::{
-        text::{count, size},
-        time::{self, Time, show},
-    },
+    ops::prune::{PruneOptions, PruneReport},
+    text::{count, size},
+    time::{self, Time, show},
 };
 
 const EXAMPLES: &str = "\
@@ -49,7 +47,7 @@ impl Args {
             );
         }
         let secondary = self.secondary.open().await?;
-        let prune = async |secondary| Ok(crate::prune(&secondary, &options).await?);
+        let prune = async |secondary| Ok(crate::ops::prune::prune(&secondary, &options).await?);
         if let Some(fleet) = self.fleet.open(&secondary)? {
             return fleet::each_stored(out, &fleet, prune).await;
         }

@@ -9,9 +9,10 @@ use super::{
     stores::SecondaryArgs,
 };
 use crate::{
-    Entry,
+    entry::Entry,
     ops::repair::{self, Found, RepairReport},
-    support::{text::count, time::show},
+    text::count,
+    time::show,
 };
 
 const EXAMPLES: &str = "\
@@ -36,8 +37,8 @@ impl Args {
         for key in &report.ignored {
             tracing::warn!("{key} stays unlisted: neither an entry nor its key names its commit");
         }
-        for (key, flaw) in &report.flawed {
-            tracing::warn!("{key} is damaged: {flaw}");
+        for (key, defect) in &report.flawed {
+            tracing::warn!("{key} is damaged: {defect}");
         }
         out.show(&report, describe)
     }

@@ -13,11 +13,12 @@ use super::{
     tiers::ThawArgs,
 };
 use crate::{
-    Entry, RestoreOptions, RestoreReport, Secondary,
+    entry::Entry,
     error::usage,
-    ops::restore::{self, Destination, Written},
-    pitr::replay::Landing,
-    support::{text::size, time::show},
+    ops::restore::{self, Destination, RestoreOptions, RestoreReport, Written, replay::StopPoint},
+    secondary::Secondary,
+    text::size,
+    time::show,
 };
 
 const EXAMPLES: &str = "\
@@ -87,11 +88,11 @@ impl Args {
         let secondary = Secondary::open(&self.thaw.apply(config)).await?;
         let report = restore::run(&secondary, &destination, &options).await?;
         out.show(&report, |it| {
-            let RestoreReport { backup, landing, dry_run, files, bytes, new_generation } =
+            let RestoreReport { backup, stop_point, dry_run, files, bytes, new_generation } =
                 it.clone();
             describe(
                 Some(&backup),
-                landing.as_ref(),
+                stop_point.as_ref(),
                 &Written { dry_run, files, bytes, new_generation },
                 &destination,
             )
@@ -101,12 +102,12 @@ impl Args {
 
 fn describe(
     backup: Option<&Entry>,
-    landing: Option<&Landing>,
+    stop_point: Option<&StopPoint>,
     written: &Written,
     destination: &Destination,
 ) -> Vec<String> {
     let verb = if written.dry_run { "Would restore" } else { "Restored" };
-    let what = match (landing, backup) {
+    let what = match (stop_point, backup) {
         (Some(_), _) => "the database".into(),
         (None, Some(entry)) => {
             format!("commit {} of {}", entry.commit_seq, show(entry.committed_at()))
@@ -119,10 +120,10 @@ fn describe(
         Destination::Nowhere => String::new(),
     };
     let details = [
-        ("last in", landing.map(|it| it.stopped_at.to_string())),
+        ("last in", stop_point.map(|it| it.stopped_at.to_string())),
         (
             "first out",
-            landing.map(|it| {
+            stop_point.map(|it| {
                 it.next.as_ref().map_or("nothing later was read".into(), ToString::to_string)
             }),
         ),

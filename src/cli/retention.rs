@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::Policy;
+use crate::retention::Policy;
 
 #[derive(clap::Args, Clone)]
 #[command(

@@ -1,9 +1,9 @@
 //! The flags that choose a backup.
 
 use crate::{
-    RestoreOptions, Select,
+    ops::{restore::RestoreOptions, select::Select},
     postgres::lsn::Lsn,
-    support::time::{self, Time},
+    time::{self, Time},
 };
 
 #[derive(clap::Args, Clone)]

@@ -11,7 +11,7 @@ use std::{
 
 use clap::{Arg, ArgAction, Command, Parser, error::ErrorKind, parser::ValueSource};
 
-use crate::support::text;
+use crate::text;
 
 const VARIABLE_PREFIX: &str = "ARCHIVER_";
 

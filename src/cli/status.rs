@@ -13,10 +13,8 @@ use super::{
 use crate::{
     error::damaged,
     ops::status::{self, StatusOptions, StatusReport},
-    support::{
-        text::count,
-        time::{Time, show},
-    },
+    text::count,
+    time::{Time, show},
 };
 
 const EXAMPLES: &str = "\

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::{Arg, ArgMatches, Command};
 
-use crate::{Primary, Secondary, StoreConfig};
+use crate::{primary::Primary, secondary::Secondary, store::StoreConfig};
 
 /// How to reach a primary, whichever flag names it.
 #[derive(clap::Args, Clone)]

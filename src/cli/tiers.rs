@@ -2,7 +2,7 @@
 
 use clap::value_parser;
 
-use crate::StoreConfig;
+use crate::store::StoreConfig;
 
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = "Cold storage")]

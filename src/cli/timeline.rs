@@ -1,6 +1,6 @@
 //! Draws the windows that can be restored, and the gaps between them.
 
-use crate::{ListReport, pitr::Point, support::time::Stamp};
+use crate::{commit::Point, ops::list::ListReport, time::Stamp};
 
 pub(super) fn describe(report: &ListReport) -> Vec<String> {
     if report.windows.is_empty() {

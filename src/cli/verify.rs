@@ -11,10 +11,9 @@ use super::{
     tiers::ThawArgs,
 };
 use crate::{
-    Secondary,
-    ops::verify::{self, Status, Verdict, VerifyOptions, VerifyReport},
-    pitr::ChainReport,
-    support::text::{count, size},
+    ops::verify::{self, Status, Verdict, VerifyOptions, VerifyReport, wal::ChainReport},
+    secondary::Secondary,
+    text::{count, size},
 };
 
 const EXAMPLES: &str = "\

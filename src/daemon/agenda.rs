@@ -5,7 +5,7 @@ use std::time::Duration;
 use chrono::TimeDelta;
 
 use super::schedule::Schedule;
-use crate::support::{time::Time, world::World};
+use crate::{clock::Clock, time::Time};
 
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 /// A clock that is set back by less than this only delays a run, and repeats none.
@@ -14,7 +14,7 @@ const SMALL_STEP: TimeDelta = TimeDelta::minutes(5);
 pub(super) struct Agenda {
     pub schedule: Schedule,
     jitter: Duration,
-    world: World,
+    clock: Clock,
     /// The next scheduled run, with its jitter.
     scheduled: Time,
     retry: Option<Time>,
@@ -22,17 +22,17 @@ pub(super) struct Agenda {
 }
 
 impl Agenda {
-    pub fn new(schedule: Schedule, jitter: Duration, world: World) -> Self {
-        let now = world.now();
+    pub fn new(schedule: Schedule, jitter: Duration, clock: Clock) -> Self {
+        let now = clock.now();
         let mut agenda =
-            Self { schedule, jitter, world, scheduled: now, retry: None, last_seen: now };
+            Self { schedule, jitter, clock, scheduled: now, retry: None, last_seen: now };
         agenda.plan(now);
         agenda
     }
 
     /// When the task should next run. However many runs a suspend has skipped, one is due.
     pub fn due(&mut self) -> Time {
-        let now = self.world.now();
+        let now = self.clock.now();
         if now < std::mem::replace(&mut self.last_seen, now) - SMALL_STEP {
             self.plan(now);
             self.retry = self.retry.map(|_| now);
@@ -42,7 +42,7 @@ impl Agenda {
 
     /// Notes that the due run starts. True if it is a scheduled one, and not only a retry.
     pub fn start(&mut self) -> bool {
-        let now = self.world.now();
+        let now = self.clock.now();
         let is_scheduled = self.scheduled <= now;
         if is_scheduled {
             self.plan(now);
@@ -53,7 +53,7 @@ impl Agenda {
 
     /// A retry that is already planned is never put off.
     pub fn retry_in(&mut self, wait: Option<Duration>) {
-        let wanted = wait.map(|wait| self.world.now() + wait);
+        let wanted = wait.map(|wait| self.clock.now() + wait);
         self.retry = wanted.map(|wanted| wanted.min(self.retry.unwrap_or(wanted)));
     }
 
@@ -62,19 +62,19 @@ impl Agenda {
         self.scheduled = runs.next().zip(runs.next()).map_or(Time::MAX_UTC, |(next, following)| {
             // Jitter that reached the following run would swallow it.
             let gap = (following - next).to_std().unwrap_or_default();
-            next + part_of(self.jitter.min(gap), &self.world)
+            next + part_of(self.jitter.min(gap), &self.clock)
         });
     }
 }
 
 /// The wait after so many failures in a row: it doubles up to `longest`, and half is random.
-pub(super) fn back_off(failures: u32, longest: Duration, world: &World) -> Duration {
+pub(super) fn back_off(failures: u32, longest: Duration, clock: &Clock) -> Duration {
     let half = (FIRST_RETRY * (1 << failures.saturating_sub(1).min(16))).min(longest) / 2;
-    half + part_of(half, world)
+    half + part_of(half, clock)
 }
 
-fn part_of(whole: Duration, world: &World) -> Duration {
-    Duration::from_millis(world.random().checked_rem(whole.as_millis() as u64).unwrap_or(0))
+fn part_of(whole: Duration, clock: &Clock) -> Duration {
+    Duration::from_millis(clock.random().checked_rem(whole.as_millis() as u64).unwrap_or(0))
 }
 
 #[cfg(test)]
@@ -92,11 +92,11 @@ mod tests {
 
     /// A daily agenda made on 1 June at noon, and a way to set its clock.
     fn daily(jitter: Duration, seed: u64) -> (Agenda, impl Fn(&str)) {
-        let clock = Arc::new(Mutex::new(time("01T12:00")));
-        let read = clock.clone();
-        let world = World::new(move || *read.lock().unwrap(), seed);
+        let now = Arc::new(Mutex::new(time("01T12:00")));
+        let read = now.clone();
+        let clock = Clock::new(move || *read.lock().unwrap(), seed);
         let schedule = Schedule::parse("0 1 * * *", chrono_tz::UTC).unwrap();
-        (Agenda::new(schedule, jitter, world), move |now| *clock.lock().unwrap() = time(now))
+        (Agenda::new(schedule, jitter, clock), move |to| *now.lock().unwrap() = time(to))
     }
 
     #[test]
@@ -143,9 +143,9 @@ mod tests {
 
     #[test]
     fn back_off_doubles_up_to_its_limit() {
-        let (world, longest) = (World::new(Time::default, 1), Duration::from_secs(900));
+        let (clock, longest) = (Clock::new(Time::default, 1), Duration::from_secs(900));
         for (failures, ceiling) in [(1, 2), (2, 4), (6, 64), (u32::MAX, 900)] {
-            let wait = back_off(failures, longest, &world).as_secs();
+            let wait = back_off(failures, longest, &clock).as_secs();
             assert!((ceiling / 2..ceiling).contains(&wait), "{failures}: {wait}");
         }
     }

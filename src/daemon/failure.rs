@@ -1,10 +1,9 @@
 //! The kinds of failure that the metrics tell apart.
 
 use crate::{
-    ErrorKind,
-    error::{self, find},
-    ops::fleet::Overdue,
-    store::Trouble,
+    error::{self, ErrorKind, find},
+    fleet::Overdue,
+    store::StoreErrorKind,
 };
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -29,13 +28,13 @@ impl Kind {
     };
 
     pub fn of(error: &anyhow::Error) -> Self {
-        match (error::kind(error), Trouble::of(error)) {
+        match (error::kind(error), StoreErrorKind::of(error)) {
             _ if find::<Overdue>(error).is_some() => Self::Deadline,
             _ if find::<Vanished>(error).is_some() => Self::Vanished,
             (ErrorKind::Damaged, _) => Self::Damaged,
             (ErrorKind::NotYet, _) => Self::Frozen,
-            (_, Some(Trouble::Unavailable)) => Self::Unavailable,
-            (_, Some(Trouble::Refused)) => Self::Refused,
+            (_, Some(StoreErrorKind::Unavailable)) => Self::Unavailable,
+            (_, Some(StoreErrorKind::Refused)) => Self::Refused,
             _ => Self::Other,
         }
     }

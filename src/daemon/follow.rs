@@ -7,9 +7,9 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Daemon, Task, agenda::back_off, failure::Kind};
 use crate::{
-    ops::{fleet::ROOT, status::roughly},
-    pitr::Follower,
-    support::memory,
+    allocator,
+    fleet::ROOT,
+    ops::{follow::Follower, status::roughly},
 };
 
 /// Short, since the WAL that two compactions pass over is lost.
@@ -33,7 +33,7 @@ impl Daemon {
                 Ok(()) => {}
                 Err(error) => {
                     failures += 1;
-                    let wait = back_off(failures, LONGEST_RETRY, &self.settings.secondary.world);
+                    let wait = back_off(failures, LONGEST_RETRY, &self.settings.secondary.clock);
                     let shown = roughly(wait.max(interval));
                     tracing::error!("cannot archive the WAL: {error:#}; trying again in {shown}");
                     sleep(wait).await;
@@ -62,7 +62,7 @@ impl Daemon {
             self.inbox.post(ROOT, |news| news.is_stale = true);
         })?;
         if pass.archived.is_some() || pass.skipped.is_some() {
-            metrics.succeeded(Task::Wal, self.settings.secondary.world.now());
+            metrics.succeeded(Task::Wal, self.settings.secondary.clock.now());
         }
         if pass.gap.is_some() {
             metrics.gap();
@@ -75,7 +75,7 @@ impl Daemon {
         if pass.chunks > 0 {
             metrics.ran(Task::Wal, true, start.elapsed());
             metrics.stored(Task::Wal, pass.bytes);
-            memory::release();
+            allocator::release();
         }
         // Whether or not it wrote: a second follower may have been faster.
         self.inbox.post(ROOT, |news| news.wal = pass.archived);

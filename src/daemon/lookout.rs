@@ -16,7 +16,7 @@ use super::{
     metrics::Overview,
     record::{News, Record},
 };
-use crate::ops::{fleet::Census, status::Standing};
+use crate::{fleet::Discovery, ops::status::ArchiveStatus};
 
 /// A fleet is looked at rarely, and a short outage must not show as a long one.
 const LOOK_AFTER_OUTAGE: Duration = Duration::from_mins(2);
@@ -82,11 +82,11 @@ impl Daemon {
             true => fleet
                 .in_time(self.settings.secondary.store.create())
                 .await
-                .map(|()| Census::default()),
+                .map(|()| Discovery::default()),
             false => self.stored().await,
         };
-        [live, stored].map(|census| {
-            let found = census.map(|census| names.extend(census.names));
+        [live, stored].map(|discovery| {
+            let found = discovery.map(|discovery| names.extend(discovery.names));
             found.inspect_err(|error| tracing::debug!("{error:#}")).is_ok()
         })
     }
@@ -105,12 +105,12 @@ impl Daemon {
             if is_fleet {
                 record.forget_manifest();
             }
-            if !(settings.ignore_vanished && record.standing == Some(Standing::Vanished)) {
+            if !(settings.ignore_vanished && record.standing == Some(ArchiveStatus::Vanished)) {
                 records.borrow_mut().insert(name.into(), record);
             }
             Ok(())
         };
-        settings.fleet.each(Census::of(names), look).await;
+        settings.fleet.each(Discovery::of(names), look).await;
     }
 }
 

@@ -13,10 +13,10 @@ use prometheus_client::{
 };
 
 use super::{Task, failure::Kind};
-use crate::{ops::status::Standing, support::time::Time};
+use crate::{ops::status::ArchiveStatus, time::Time};
 
 /// How many databases are named in each metric that names any.
-const MOST_NAMED: usize = 10;
+const MAX_NAMED: usize = 10;
 const DURATIONS: [f64; 10] = [0.1, 0.5, 1.0, 5.0, 15.0, 60.0, 300.0, 900.0, 3600.0, 14_400.0];
 
 type Labels = Vec<(&'static str, String)>;
@@ -32,23 +32,23 @@ pub(super) struct Overview {
     pub blocked: u64,
     pub damaged: u64,
     pub newest: Option<Time>,
-    pub standings: [u64; Standing::ALL.len()],
+    pub standings: [u64; ArchiveStatus::ALL.len()],
     /// The longest waits, longest first.
     pub waits: Vec<(Time, String)>,
-    pub unhealthy: Vec<(String, Standing)>,
+    pub unhealthy: Vec<(String, ArchiveStatus)>,
     /// When the oldest commit came whose WAL is not archived.
     pub wal_waits_since: Option<Time>,
 }
 
 impl Overview {
-    pub fn add(&mut self, name: &str, standing: Standing, waiting_since: Option<Time>) {
+    pub fn add(&mut self, name: &str, standing: ArchiveStatus, waiting_since: Option<Time>) {
         self.standings[standing as usize] += 1;
-        if !standing.is_sound() && self.unhealthy.len() < MOST_NAMED {
+        if !standing.is_sound() && self.unhealthy.len() < MAX_NAMED {
             self.unhealthy.push((name.into(), standing));
         }
         if let Some(since) = waiting_since {
             self.waits.insert(self.waits.partition_point(|it| it.0 <= since), (since, name.into()));
-            self.waits.truncate(MOST_NAMED);
+            self.waits.truncate(MAX_NAMED);
         }
     }
 
@@ -77,7 +77,7 @@ impl Overview {
         ] {
             gauge(name, help, vec![(Labels::new(), value)]);
         }
-        let states = Standing::ALL
+        let states = ArchiveStatus::ALL
             .map(|it| (vec![("state", it.name())], self.standings[it as usize] as f64));
         gauge("databases", "Databases in each state", states.into());
         let stores = [("primary", self.primary_is_up), ("secondary", self.secondary_is_up)]
@@ -274,7 +274,7 @@ mod tests {
         let (metrics, mut overview) = (Metrics::new(&[Task::Backup], true), Overview::default());
         for number in 0..size {
             let since = Utc::now() - chrono::TimeDelta::seconds(number);
-            overview.add(&format!("tenant-{number}"), Standing::Unprotected, Some(since));
+            overview.add(&format!("tenant-{number}"), ArchiveStatus::Unprotected, Some(since));
         }
         metrics.publish(overview);
         metrics.render().unwrap()

@@ -26,12 +26,10 @@ use tokio_util::sync::CancellationToken;
 pub(crate) use self::{heartbeat::Heartbeat, stop::Signals};
 use self::{lookout::Inbox, metrics::Metrics, schedule::Schedule};
 use crate::{
-    BackupOptions, Primary, Secondary,
-    ops::{
-        drill::DrillOptions,
-        fleet::{Census, Fleet},
-        verify::VerifyOptions,
-    },
+    fleet::{Discovery, Fleet},
+    ops::{backup::BackupOptions, drill::DrillOptions, verify::VerifyOptions},
+    primary::Primary,
+    secondary::Secondary,
 };
 
 pub(crate) struct Settings {
@@ -97,7 +95,7 @@ impl Daemon {
     }
 
     /// The databases in the secondary. A directory that no backup has made yet holds none.
-    async fn stored(&self) -> Result<Census> {
+    async fn stored(&self) -> Result<Discovery> {
         self.settings.fleet.in_time(self.settings.secondary.store.create()).await?;
         self.settings.fleet.stored().await
     }

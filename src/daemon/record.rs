@@ -9,14 +9,15 @@ use tokio::time::{Instant, timeout};
 
 use super::metrics::Overview;
 use crate::{
-    Primary, Secondary,
-    ops::status::{Archived, Standing, Wait, snapshot_seq},
-    pitr::Point,
+    commit::Point,
+    ops::status::{ArchiveStatus, Archived, Wait, snapshot_seq},
     primary::{
+        Primary,
         manifest::{Manifest, State},
         watch::Watch,
     },
-    support::time::Time,
+    secondary::Secondary,
+    time::Time,
 };
 
 /// Only another archiver, or damage, changes the secondary without our knowing.
@@ -40,7 +41,7 @@ pub(super) struct Record {
     /// When that was read. `None` if it is to be read again.
     read_at: Option<Instant>,
     seen: Option<Box<(State, Watch)>>,
-    pub standing: Option<Standing>,
+    pub standing: Option<ArchiveStatus>,
     backlog: Backlog,
     wal_backlog: Backlog,
     blocked: u64,
@@ -62,7 +63,7 @@ impl Record {
     /// True if the news calls for a look.
     pub fn note(&mut self, news: News) -> bool {
         self.blocked = news.blocked.unwrap_or(self.blocked);
-        let is_settled = self.standing == Some(Standing::Current)
+        let is_settled = self.standing == Some(ArchiveStatus::Current)
             && self.wal_backlog.wait.is_none()
             && !self.secondary_is_down;
         let is_stale = news.is_stale || news.is_confirmed && !is_settled;
@@ -79,7 +80,7 @@ impl Record {
             self.read_at = archived.is_some().then(Instant::now);
             self.archived = archived.or(self.archived.take());
         }
-        let now = secondary.world.now();
+        let now = secondary.clock.now();
         self.seen = patiently(read_manifest(primary, self.seen.take(), now)).await;
         self.primary_is_down = self.seen.is_none();
         self.standing = None;
@@ -127,7 +128,7 @@ impl Record {
 
     pub fn add_to(&self, overview: &mut Overview, name: &str) {
         let since = |backlog: &Backlog| backlog.wait.as_ref().map(|wait| wait.since);
-        overview.add(name, self.standing.unwrap_or(Standing::Unknown), since(&self.backlog));
+        overview.add(name, self.standing.unwrap_or(ArchiveStatus::Unknown), since(&self.backlog));
         overview.wal_waits_since = since(&self.wal_backlog);
         overview.blocked += self.blocked;
         let Some(archived) = &self.archived else { return };

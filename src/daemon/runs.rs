@@ -16,11 +16,10 @@ use super::{
     tasks::Ending,
 };
 use crate::{
-    ops::{
-        fleet::{Census, ROOT},
-        status::roughly,
-    },
-    support::{text::count, time::Time},
+    fleet::{Discovery, ROOT},
+    ops::status::roughly,
+    text::count,
+    time::Time,
 };
 
 /// Timers stand still in a suspend, and know nothing of a clock that is set.
@@ -28,7 +27,7 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(15);
 const LONGEST_RETRY: Duration = Duration::from_mins(15);
 /// How long the first backup may trail the first commit of an app that starts after us.
 const LONGEST_WAIT_FOR_DATABASE: Duration = Duration::from_secs(30);
-const MOST_LOGGED_FAILURES: usize = 20;
+const MAX_LOGGED_FAILURES: usize = 20;
 
 /// Which databases a run is for.
 pub(super) enum Scope {
@@ -64,18 +63,18 @@ struct Tally {
 
 impl Daemon {
     pub(super) fn duty(&self, task: Task, schedule: &Schedule) -> Duty {
-        let world = self.settings.secondary.world.clone();
-        let agenda = Agenda::new(schedule.clone(), self.settings.jitter, world);
+        let clock = self.settings.secondary.clock.clone();
+        let agenda = Agenda::new(schedule.clone(), self.settings.jitter, clock);
         Duty { task, agenda, failing: BTreeMap::new(), needs_census: false, attempts: 0 }
     }
 
     /// Returns once the daemon is stopping and no run is under way.
     pub(super) async fn keep_schedules(&self) {
-        let world = &self.settings.secondary.world;
+        let clock = &self.settings.secondary.clock;
         let mut duties = Vec::new();
         for (task, schedule) in &self.settings.schedules {
             let next: Vec<_> =
-                schedule.runs_after(world.now()).take(3).map(|at| schedule.show(at)).collect();
+                schedule.runs_after(clock.now()).take(3).map(|at| schedule.show(at)).collect();
             tracing::info!("{} on {schedule}; next runs: {}", task.name(), next.join(", "));
             let mut duty = self.duty(*task, schedule);
             // A drill leaves no trace in the index by which to tell that one was missed.
@@ -94,7 +93,7 @@ impl Daemon {
                 (due, duty)
             });
             let Some((due, duty)) = dues.min_by_key(|it| it.0) else { return };
-            let wait = (due - world.now()).to_std().unwrap_or_default();
+            let wait = (due - clock.now()).to_std().unwrap_or_default();
             if wait.is_zero() {
                 let scope = if duty.agenda.start() { Scope::All } else { duty.unfinished() };
                 // A check protects no data, so it is not worth any of the grace period.
@@ -117,7 +116,7 @@ impl Daemon {
                     () = self.stopping.cancelled() => {}
                 },
             }
-            crate::support::memory::release();
+            crate::allocator::release();
         }
     }
 
@@ -125,7 +124,7 @@ impl Daemon {
     ///
     /// Only a run that `is_for_all`, or that finishes one, can be the task's success.
     pub(super) async fn run(&self, duty: &mut Duty, scope: Scope, is_for_all: bool) -> Result<()> {
-        let (task, world, start) = (duty.task, &self.settings.secondary.world, Instant::now());
+        let (task, clock, start) = (duty.task, &self.settings.secondary.clock, Instant::now());
         let running = self.metrics.running(task);
         let tally = self.pass(duty, scope).await;
         drop(running);
@@ -133,7 +132,7 @@ impl Daemon {
         for (at, (name, error)) in tally.failures.iter().enumerate() {
             self.metrics.failure(task, Kind::of(error));
             match name.as_str() {
-                _ if at >= MOST_LOGGED_FAILURES => tracing::debug!(database = name, "{error:#}"),
+                _ if at >= MAX_LOGGED_FAILURES => tracing::debug!(database = name, "{error:#}"),
                 ROOT => tracing::error!("the {} failed: {error:#}", task.name()),
                 _ => tracing::error!(database = name, "the {} failed: {error:#}", task.name()),
             }
@@ -147,16 +146,16 @@ impl Daemon {
         duty.needs_census |= is_awaiting;
         duty.attempts = if is_unfinished || is_awaiting { duty.attempts + 1 } else { 0 };
         let longest = if is_unfinished { LONGEST_RETRY } else { LONGEST_WAIT_FOR_DATABASE };
-        duty.agenda.retry_in((duty.attempts > 0).then(|| back_off(duty.attempts, longest, world)));
+        duty.agenda.retry_in((duty.attempts > 0).then(|| back_off(duty.attempts, longest, clock)));
         duty.log(
             &tally,
             self.settings.fleet.is_single(),
-            world.now(),
+            clock.now(),
             self.stopping.is_cancelled(),
         );
 
         let is_success = is_for_all && duty.failing.is_empty() && !is_unfinished && !is_awaiting;
-        if let Some(at) = tally.ran_at.or(has_run.then(|| world.now())).filter(|_| is_success) {
+        if let Some(at) = tally.ran_at.or(has_run.then(|| clock.now())).filter(|_| is_success) {
             self.metrics.succeeded(task, at);
         }
         if task == Task::Backup && is_success && has_run {
@@ -168,24 +167,24 @@ impl Daemon {
     /// Performs the task on the databases in `scope`, and notes in `duty` which have failed.
     async fn pass(&self, duty: &mut Duty, scope: Scope) -> Tally {
         let (task, fleet) = (duty.task, &self.settings.fleet);
-        let census = match &scope {
-            Scope::Only(names) => Ok(Census::of(names.iter().cloned())),
+        let discovery = match &scope {
+            Scope::Only(names) => Ok(Discovery::of(names.iter().cloned())),
             _ if task == Task::Backup => fleet.live(&self.settings.primary).await,
             _ => self.stored().await,
         };
-        let (census, failures) = match census {
-            Ok(mut census) => {
-                let obstacles = std::mem::take(&mut census.obstacles);
-                (census, obstacles)
+        let (discovery, failures) = match discovery {
+            Ok(mut discovery) => {
+                let obstacles = std::mem::take(&mut discovery.obstacles);
+                (discovery, obstacles)
             }
-            Err(error) => (Census::default(), vec![(ROOT.into(), error)]),
+            Err(error) => (Discovery::default(), vec![(ROOT.into(), error)]),
         };
         let mut tally = Tally { failures, ..Tally::default() };
         if !matches!(scope, Scope::Only(_)) {
             duty.needs_census = !tally.failures.is_empty();
             if !duty.needs_census {
-                duty.failing.retain(|name, _| census.names.binary_search(name).is_ok());
-                tally.awaited = census.names.is_empty().into();
+                duty.failing.retain(|name, _| discovery.names.binary_search(name).is_ok());
+                tally.awaited = discovery.names.is_empty().into();
             }
         }
         let one = async |name: &str, secondary| {
@@ -202,7 +201,7 @@ impl Daemon {
             });
             ending
         };
-        for (name, ending) in fleet.each(census, one).await {
+        for (name, ending) in fleet.each(discovery, one).await {
             let failure = match ending {
                 Ok(Ending::NotDue(at)) => {
                     tally.ran_at = Some(tally.ran_at.map_or(at, |other| other.min(at)));

@@ -10,7 +10,7 @@ use croner::{
     parser::{CronParser, FixedTimeRule, Seconds, Year},
 };
 
-use crate::{error::usage, support::time::Time};
+use crate::{error::usage, time::Time};
 
 /// Each field's name, its highest value, and the words that it takes.
 const FIELDS: [(&str, u32, &str); 5] = [

@@ -9,12 +9,12 @@ use tokio::{
 };
 
 use super::{Daemon, Task, runs::Scope};
-use crate::{error, ops::status::roughly, support::blocking};
+use crate::{error, ops::status::roughly, pipeline::blocking};
 
 /// A zeropg writer holds this, and deletes it after its last commit.
 const LEASE_KEY: &str = "lease.json";
 const LEASE_POLL: Duration = Duration::from_millis(200);
-const MOST_CLEAN_UP: Duration = Duration::from_secs(5);
+const MAX_CLEAN_UP: Duration = Duration::from_secs(5);
 const LAST_RETRY: Duration = Duration::from_secs(1);
 
 /// Made before anything slow is done: PID 1 never gets a signal that it has no handler for.
@@ -50,7 +50,7 @@ impl Daemon {
         tracing::info!("{name}: stopping within {}", roughly(grace));
         self.stopping.cancel();
 
-        let clean_up = (grace / 4).min(MOST_CLEAN_UP);
+        let clean_up = (grace / 4).min(MAX_CLEAN_UP);
         let (work, end) = (grace - clean_up, start + grace - clean_up / 4);
         let finish = async {
             // The run under way may hold an older commit, so the last backup gets most of the time.
@@ -76,7 +76,7 @@ impl Daemon {
             (backup, wal) = Box::pin(async { tokio::join!(finish, last_pass) }) => backup.and(wal),
             name = signals.next() => Err(anyhow!("stopped at once by a second signal, {name}")),
         };
-        let end = end.min(Instant::now() + MOST_CLEAN_UP);
+        let end = end.min(Instant::now() + MAX_CLEAN_UP);
         exit_by(end, &result);
         blocking::settle(end - Instant::now()).await;
         result
@@ -111,7 +111,7 @@ impl Daemon {
                         failure = None;
                         self.await_writer(patience).await;
                     }
-                    Err(error) if error::kind(&error) != crate::ErrorKind::Failed => {
+                    Err(error) if error::kind(&error) != crate::error::ErrorKind::Failed => {
                         return Err(error);
                     }
                     Err(error) if Instant::now() >= patience => return Err(error),

@@ -4,14 +4,17 @@ use anyhow::{Error, Result};
 
 use super::{Daemon, Task, failure::Vanished, schedule::Schedule};
 use crate::{
-    Entry, ErrorKind, Outcome, Secondary, error,
+    entry::Entry,
+    error::{self, ErrorKind},
     ops::{
+        backup::Outcome,
         drill,
         status::taken_at,
         verify::{self, Status},
     },
     primary::manifest::State,
-    support::time::Time,
+    secondary::Secondary,
+    time::Time,
 };
 
 /// How a task ended on one database. An `Err` in its place is worth trying again.
@@ -63,7 +66,7 @@ impl Daemon {
             Task::Verify => index.backups().iter().filter_map(verified).max(),
             Task::Drill | Task::Wal => None,
         };
-        let now = secondary.world.now();
+        let now = secondary.clock.now();
         Ok(last.filter(|last| *last <= now && schedule.next_after(*last) > Some(now)))
     }
 

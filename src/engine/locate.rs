@@ -11,7 +11,7 @@ use serde::Deserialize;
 use tokio::process::Command;
 
 use super::EngineOptions;
-use crate::{error::usage, support::text};
+use crate::{error::usage, text};
 
 const PACKAGE: &str = "@electric-sql/pglite";
 const DEFAULT_VERSION: &str = "0.5.2";

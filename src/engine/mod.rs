@@ -23,7 +23,7 @@ use self::locate::Pglite;
 use crate::{
     archive::inspect::VERSION_FILE,
     error::{FileContext, damaged},
-    support::blocking::Worker,
+    pipeline::blocking::Worker,
 };
 
 const SCRIPT: &str = include_str!("engine.mjs");

@@ -13,8 +13,8 @@ use crate::{
     primary::{Primary, manifest::State},
     retention::{self, Policy},
     secondary::{Secondary, index::Index, keys},
-    store::{Cloud, Condition, Store, Trouble, Versions},
-    support::text::count,
+    store::{Cloud, Condition, Store, StoreErrorKind, Versions},
+    text::count,
 };
 
 const NOTABLE_SKEW: TimeDelta = TimeDelta::minutes(1);
@@ -134,7 +134,7 @@ async fn primary_access(primary: &Primary) -> Result<Verdict> {
         State::Committed(manifest) => {
             // A policy can allow the manifest and not what it names.
             if let Err(error) = primary.store.download(&manifest.snapshot).await {
-                primary.excuse(&manifest, error).await?;
+                primary.retry_if_stale(&manifest, error).await?;
             }
             ok(format!("{url} can be read, and is at commit {}", manifest.commit.commit_seq))
         }
@@ -157,7 +157,7 @@ async fn secondary_index(secondary: &Secondary) -> Result<Index> {
 
 /// Returns the key of a small object that is stored as an archive would be.
 async fn write_sample(secondary: &Secondary) -> Result<String> {
-    let (store, random) = (&secondary.store, secondary.world.random());
+    let (store, random) = (&secondary.store, secondary.clock.random());
     let key = format!("{}doctor-{random:016x}", keys::DIR);
     store.create().await?;
     match store.cloud() {
@@ -227,7 +227,10 @@ async fn delete(store: &dyn Store, sample: &str, policy: &Policy) -> Result<Verd
     let stays = format!("the test object {sample} stays");
     match store.delete(sample).await {
         Ok(()) => ok("pruning can delete"),
-        Err(error) if Trouble::of(&error) == Some(Trouble::Refused) && !policy.has_rules() => {
+        Err(error)
+            if StoreErrorKind::of(&error) == Some(StoreErrorKind::Refused)
+                && !policy.has_rules() =>
+        {
             warning(format!("{error:#}, unless it never prunes; {stays}"))
         }
         Err(error) => anyhow::bail!("{error:#}, or give --no-retention; {stays}"),

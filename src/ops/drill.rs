@@ -13,8 +13,9 @@ use crate::{
     archive::encryption::Identities,
     engine::{Check, Engine, EngineOptions, Table, Task},
     error::{damaged, usage},
+    files::Scratch,
+    pipeline::blocking,
     secondary::Secondary,
-    support::{blocking, files::Scratch},
 };
 
 #[derive(Debug, Clone, Default)]

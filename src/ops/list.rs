@@ -4,11 +4,11 @@ use anyhow::Result;
 use serde::Serialize;
 
 use crate::{
+    catalog::timeline::{Gap, Range, Timeline},
     entry::Entry,
     error::Error,
-    pitr::timeline::{Gap, Range, Timeline},
     secondary::{Secondary, keys},
-    support::text::count,
+    text::count,
 };
 
 /// The result of [`list`].
@@ -43,7 +43,7 @@ async fn run(secondary: &Secondary) -> Result<ListReport> {
     let (inventory, timeline) =
         tokio::try_join!(secondary.inventory(keys::DIR), Timeline::read(secondary, &index))?;
     timeline.problems.iter().for_each(|problem| tracing::warn!("{problem}"));
-    let mut flaws = secondary.flaws(&index, &inventory).await?;
+    let mut defects = secondary.defects(&index, &inventory).await?;
     let known = index.known_keys();
     let unlisted = inventory.archives().filter(|meta| !known.contains(meta.key.as_str())).count();
     if unlisted > 0 {
@@ -53,7 +53,7 @@ async fn run(secondary: &Secondary) -> Result<ListReport> {
         );
     }
     let damaged = index.backups().iter().filter_map(|entry| {
-        let reason = flaws.remove(&entry.key).or(entry.damage().map(str::to_owned))?;
+        let reason = defects.remove(&entry.key).or(entry.damage().map(str::to_owned))?;
         Some(Damaged { key: entry.key.clone(), reason })
     });
     Ok(ListReport {

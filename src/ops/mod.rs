@@ -3,7 +3,7 @@
 pub(crate) mod backup;
 pub(crate) mod doctor;
 pub(crate) mod drill;
-pub(crate) mod fleet;
+pub(crate) mod follow;
 pub(crate) mod forecast;
 pub(crate) mod list;
 pub(crate) mod order;

@@ -10,16 +10,17 @@ use anyhow::Result;
 use chrono::TimeDelta;
 
 use crate::{
-    entry::{Codec, Commit, Entry},
+    commit::Commit,
+    entry::{Codec, Entry},
     primary::{Primary, manifest::State},
     secondary::{index::Index, keys},
-    support::time::Time,
+    time::Time,
 };
 
 const TICK: TimeDelta = TimeDelta::milliseconds(1);
 
 /// The primary was seen at `commit`.
-pub(crate) struct Sighting<'a> {
+pub(crate) struct Observation<'a> {
     primary: &'a Primary,
     commit: Commit,
     at: Time,
@@ -29,13 +30,13 @@ pub(crate) struct Sighting<'a> {
     earlier: Option<(String, Time)>,
 }
 
-impl<'a> Sighting<'a> {
+impl<'a> Observation<'a> {
     pub fn new(primary: &'a Primary, commit: Commit, at: Time, before: &Index) -> Self {
         let earlier = rival_of(&commit, before).map(|it| (it.key.clone(), it.ranked_at()));
         Self { primary, commit, at, top: before.newest().map(Entry::ranked_at), earlier }
     }
 
-    /// Ranks an entry of this commit above all that was listed before the sighting.
+    /// Ranks an entry of this commit above all that was listed before the observation.
     pub fn stamp(&self, entry: &mut Entry) {
         self.rank_above(entry, self.top);
     }

@@ -2,18 +2,18 @@
 
 use anyhow::{Result, bail};
 
-use crate::{
+use super::restore::{
     RestoreOptions,
+    replay::{Replay, Target},
+};
+use crate::{
+    catalog::timeline::Timeline,
+    commit::Point,
     entry::Entry,
     error::usage,
-    pitr::{
-        Point,
-        replay::{Replay, Target},
-        timeline::Timeline,
-    },
     postgres::lsn::Lsn,
     secondary::{Secondary, index::Index},
-    support::time::{Stamp, show},
+    time::{Stamp, show},
 };
 
 /// Which state of the database is wanted.
@@ -103,7 +103,7 @@ pub(crate) async fn resolve(
                 }
                 return Ok((entry.clone(), None));
             }
-            Err(error) if crate::error::kind(&error) == crate::ErrorKind::Usage => {
+            Err(error) if crate::error::kind(&error) == crate::error::ErrorKind::Usage => {
                 return Err(error);
             }
             Err(error) if timeline.as_ref().is_ok_and(Timeline::is_empty) => return Err(error),

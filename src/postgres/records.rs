@@ -9,7 +9,7 @@ use super::{
     u16_at, u32_at, u64_at,
     wal::{WalLayout, is_own_page},
 };
-use crate::support::time::Time;
+use crate::time::Time;
 
 const HEADER: usize = 24;
 /// The header, and enough of the body to hold a commit's time.

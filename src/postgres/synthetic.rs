@@ -6,7 +6,7 @@ use super::{
     records::Record,
     wal::{PAGE_MAGIC, WalLayout},
 };
-use crate::support::time::Time;
+use crate::time::Time;
 
 #[derive(Clone)]
 pub(crate) struct Log {

@@ -4,11 +4,12 @@ use anyhow::{Result, bail};
 use serde::Deserialize;
 
 use crate::{
-    entry::Commit,
+    commit::{Commit, Segment},
     error::damaged,
     postgres::{lsn::Lsn, wal::WalLayout},
     store::check_key,
-    support::{text, time::Stamp},
+    text,
+    time::Stamp,
 };
 
 /// What a manifest says of its bucket.
@@ -31,22 +32,6 @@ pub(crate) struct Manifest {
     /// Present whenever there are segments.
     pub layout: Option<WalLayout>,
     pub segments: Vec<Segment>,
-}
-
-/// The raw WAL bytes from `start_lsn` up to `end_lsn`.
-#[derive(Debug, Clone, PartialEq, serde::Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub(crate) struct Segment {
-    pub key: String,
-    pub start_lsn: Lsn,
-    pub end_lsn: Lsn,
-    pub crc32: u32,
-}
-
-impl Segment {
-    pub fn size(&self) -> u64 {
-        self.end_lsn.0 - self.start_lsn.0
-    }
 }
 
 /// What can be read of any version.

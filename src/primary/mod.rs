@@ -18,13 +18,13 @@ use self::{
 };
 use crate::{
     error::{self, Error, ErrorKind, fault},
-    store::{self, Role, Store, StoreConfig, Trouble},
-    support::time::Time,
+    store::{self, Role, Store, StoreConfig, StoreErrorKind},
+    time::Time,
 };
 
 pub(crate) const MANIFEST_KEY: &str = "manifest.json";
 const NUMBERED_PREFIX: &str = "manifest/";
-const MOST_MANIFEST_BYTES: u64 = 16 << 20;
+const MAX_MANIFEST_BYTES: u64 = 16 << 20;
 
 /// The bucket that zeropg writes.
 #[derive(Clone)]
@@ -51,7 +51,7 @@ impl Primary {
             let numbered =
                 listing.objects.into_iter().map(|meta| meta.key).rfind(|key| is_numbered(key));
             let key = numbered.as_deref().unwrap_or(MANIFEST_KEY);
-            match self.store.get(key, MOST_MANIFEST_BYTES).await? {
+            match self.store.get(key, MAX_MANIFEST_BYTES).await? {
                 Some(object) => {
                     let state = State::parse(&object.bytes, &self.store.url(key))?;
                     return Ok((
@@ -83,8 +83,12 @@ impl Primary {
 
     /// Judges an error from reading `manifest`'s objects: `Ok` if the writer has moved on and the
     /// caller should start again.
-    pub(crate) async fn excuse(&self, manifest: &Manifest, error: anyhow::Error) -> Result<()> {
-        let is_missing = Trouble::of(&error) == Some(Trouble::Missing);
+    pub(crate) async fn retry_if_stale(
+        &self,
+        manifest: &Manifest,
+        error: anyhow::Error,
+    ) -> Result<()> {
+        let is_missing = StoreErrorKind::of(&error) == Some(StoreErrorKind::Missing);
         if !is_missing && error::kind(&error) != ErrorKind::Damaged {
             return Err(error);
         }

@@ -9,11 +9,10 @@ use futures::{
     stream::{self, BoxStream},
 };
 
-use super::manifest::Segment;
-use crate::{error::damaged, store::Store};
+use crate::{commit::Segment, error::damaged, store::Store};
 
 /// About where zeropg compacts. One segment has no cap, since a bulk load is one commit.
-const MOST_BUFFERED_BYTES: u64 = 16 << 20;
+const MAX_BUFFERED_BYTES: u64 = 16 << 20;
 const IN_FLIGHT: usize = 16;
 
 /// Fetches the first segments at once, before a compaction can delete them, and the rest as they
@@ -25,7 +24,7 @@ pub(crate) async fn read(
     let mut total = 0;
     let fits = |segment: &&Segment| {
         total += segment.size();
-        total <= MOST_BUFFERED_BYTES
+        total <= MAX_BUFFERED_BYTES
     };
     let (early, late) = segments.split_at(segments.iter().take_while(fits).count());
     let open = |segments: &[Segment]| {

@@ -8,13 +8,13 @@ use bytes::Bytes;
 use super::manifest::Manifest;
 use crate::{
     archive::{encryption::Identities, reader, tar::TarReader},
+    pipeline::blocking,
     postgres::{PAGE, lsn::Lsn, wal},
     store::Store,
-    support::blocking,
 };
 
 /// A compaction checkpoints, so a snapshot keeps a WAL file or two. Further back it has none.
-const MOST_BYTES: u64 = 48 << 20;
+const MAX_BYTES: u64 = 48 << 20;
 
 /// As much as the snapshot has of the WAL from `from` up to the manifest's `walFlushLsn`, in order,
 /// each piece with its address.
@@ -23,7 +23,7 @@ pub(crate) async fn read(
     manifest: &Manifest,
     from: Lsn,
 ) -> Result<Vec<(Lsn, Bytes)>> {
-    let is_needed = |(_, end): &(_, Lsn)| (1..=MOST_BYTES).contains(&end.0.saturating_sub(from.0));
+    let is_needed = |(_, end): &(_, Lsn)| (1..=MAX_BYTES).contains(&end.0.saturating_sub(from.0));
     let Some((layout, end)) = manifest.layout.zip(manifest.flush_lsn).filter(is_needed) else {
         return Ok(Vec::new());
     };

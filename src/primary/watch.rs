@@ -3,10 +3,10 @@
 use anyhow::Result;
 use chrono::TimeDelta;
 
-use super::{MANIFEST_KEY, MOST_MANIFEST_BYTES, NUMBERED_PREFIX, Primary, manifest::State};
+use super::{MANIFEST_KEY, MAX_MANIFEST_BYTES, NUMBERED_PREFIX, Primary, manifest::State};
 use crate::{
     store::{Polled, Version},
-    support::time::Time,
+    time::Time,
 };
 
 /// How often to look for a writer that has begun to number its manifests.
@@ -31,7 +31,7 @@ impl Primary {
                 }
             }
             (None, Some(seen)) => {
-                match self.store.get_if_changed(MANIFEST_KEY, MOST_MANIFEST_BYTES, seen).await? {
+                match self.store.get_if_changed(MANIFEST_KEY, MAX_MANIFEST_BYTES, seen).await? {
                     Polled::Same => return Ok(None),
                     Polled::Changed(Some(object)) => {
                         watch.version = Some(object.version);
@@ -42,7 +42,7 @@ impl Primary {
                 }
             }
             (None, None) => {
-                if self.store.get(MANIFEST_KEY, MOST_MANIFEST_BYTES).await?.is_none() {
+                if self.store.get(MANIFEST_KEY, MAX_MANIFEST_BYTES).await?.is_none() {
                     return Ok(None);
                 }
             }

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::Policy;
 use crate::{
     entry::Entry,
-    support::time::{Time, days_before},
+    time::{Time, days_before},
 };
 
 /// Why a backup is kept.

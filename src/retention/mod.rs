@@ -11,7 +11,7 @@ pub use policy::Policy;
 
 use crate::{
     entry::Entry,
-    support::time::{self, Time, days_after},
+    time::{self, Time, days_after},
 };
 
 /// What retention does with each backup. No key is in two lists.

@@ -7,17 +7,16 @@ use serde::{Deserialize, Serialize};
 
 use super::keys;
 use crate::{
-    entry::{CommitId, Entry},
+    commit::CommitId,
+    entry::Entry,
     error::damaged,
     postgres::lsn::Lsn,
     store::Version,
-    support::{
-        text,
-        time::{Stamp, Time, days_before},
-    },
+    text,
+    time::{Stamp, Time, days_before},
 };
 
-pub(crate) const MOST_BYTES: u64 = 256 << 20;
+pub(crate) const MAX_BYTES: u64 = 256 << 20;
 /// A tombstone must outlive any run. It goes when it is both this old and not among this many of
 /// the latest, so that one wrong clock cannot remove it.
 const TOMBSTONE_DAYS: u32 = 7;
@@ -121,8 +120,8 @@ impl Index {
 
     pub(super) fn encode(&self) -> Result<Vec<u8>> {
         let bytes = serde_json::to_vec_pretty(self)?;
-        if bytes.len() as u64 > MOST_BYTES {
-            bail!("the index would pass its limit of {} MiB; prune it", MOST_BYTES >> 20);
+        if bytes.len() as u64 > MAX_BYTES {
+            bail!("the index would pass its limit of {} MiB; prune it", MAX_BYTES >> 20);
         }
         Ok(bytes)
     }
@@ -151,12 +150,12 @@ impl Index {
 
     /// The keys that are to be deleted, or were. zeropg knows no tombstones and may store and list
     /// such a key anew; then its entry counts.
-    pub fn buried(&self) -> HashSet<&str> {
-        let mut buried: HashSet<_> = self.tombstones.iter().map(|it| it.key.as_str()).collect();
+    pub fn tombstoned(&self) -> HashSet<&str> {
+        let mut tombstoned: HashSet<_> = self.tombstones.iter().map(|it| it.key.as_str()).collect();
         for entry in &self.backups {
-            buried.remove(entry.key.as_str());
+            tombstoned.remove(entry.key.as_str());
         }
-        buried
+        tombstoned
     }
 
     /// Every key that is listed or has a tombstone.
@@ -169,7 +168,7 @@ impl Index {
     /// copy gets a tombstone instead; a sound archive replaces the copies that are not good.
     ///
     /// `broken` names listed objects that are known to be missing or wrong.
-    pub fn admit(&mut self, entries: &[Entry], broken: &HashSet<String>, now: Time) {
+    pub fn insert(&mut self, entries: &[Entry], broken: &HashSet<String>, now: Time) {
         let mut known = self.known_keys();
         let mut copies: HashMap<CommitId, Vec<&Entry>> =
             entries.iter().map(|entry| (entry.commit_id(), Vec::new())).collect();
@@ -177,7 +176,7 @@ impl Index {
             copies.entry(listed.commit_id()).and_modify(|copies| copies.push(listed));
         }
         let is_broken = |copy: &Entry| copy.is_damaged_in_store() || broken.contains(&copy.key);
-        let (mut admitted, mut refused) = (Vec::new(), Vec::new());
+        let (mut inserted, mut refused) = (Vec::new(), Vec::new());
         for entry in entries.iter().filter(|entry| known.insert(&entry.key)) {
             let copies = copies.entry(entry.commit_id()).or_default();
             let serves = |copy: &&Entry| {
@@ -192,14 +191,14 @@ impl Index {
             let replaced = copies.iter().filter(|copy| is_broken(copy) && entry.damaged.is_none());
             refused.extend(replaced.map(|copy| copy.key.clone()));
             copies.push(entry);
-            admitted.push(entry.clone());
+            inserted.push(entry.clone());
         }
-        if !admitted.is_empty() {
-            self.backups.append(&mut admitted);
+        if !inserted.is_empty() {
+            self.backups.append(&mut inserted);
             self.sort();
             self.changed = true;
         }
-        self.bury(&refused, now);
+        self.tombstone(&refused, now);
     }
 
     /// Changes the entry of `key`, if it is listed.
@@ -214,7 +213,7 @@ impl Index {
     }
 
     /// Replaces entries by tombstones. Once that is stored, and only then, their objects may go.
-    pub fn bury(&mut self, keys: &[String], now: Time) {
+    pub fn tombstone(&mut self, keys: &[String], now: Time) {
         if keys.is_empty() {
             return;
         }

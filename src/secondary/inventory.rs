@@ -10,10 +10,10 @@ use crate::{
     entry::Entry,
     error::{self, ErrorKind},
     store::Meta,
-    support::text,
+    text,
 };
 
-const MOST_SIDECAR_BYTES: u64 = 1 << 20;
+const MAX_SIDECAR_BYTES: u64 = 1 << 20;
 const IN_FLIGHT: usize = 16;
 
 /// The objects under a prefix of `backups/`, by key.
@@ -49,7 +49,7 @@ impl Inventory {
 }
 
 /// What is wrong with an entry's object, as far as its size tells.
-pub(crate) fn flaw(entry: &Entry, object: Option<&Meta>) -> Option<String> {
+pub(crate) fn defect(entry: &Entry, object: Option<&Meta>) -> Option<String> {
     match object.map(|meta| meta.size) {
         None => Some("its object is missing from the store".into()),
         Some(size) if size == entry.size_bytes => None,
@@ -69,22 +69,22 @@ impl Secondary {
         Ok(Inventory(objects))
     }
 
-    /// The [`flaw`] of each entry of `index` that has one, by key. `inventory` was taken after it.
-    pub(crate) async fn flaws(
+    /// The [`defect`] of each entry of `index` that has one, by key. `inventory` was taken after it.
+    pub(crate) async fn defects(
         &self,
         index: &Index,
         inventory: &Inventory,
     ) -> Result<BTreeMap<String, String>> {
         let judge =
-            |entry: &Entry| Some((entry.key.clone(), flaw(entry, inventory.get(&entry.key))?));
-        let mut flaws: BTreeMap<_, _> = index.backups().iter().filter_map(judge).collect();
-        if !flaws.is_empty() {
+            |entry: &Entry| Some((entry.key.clone(), defect(entry, inventory.get(&entry.key))?));
+        let mut defects: BTreeMap<_, _> = index.backups().iter().filter_map(judge).collect();
+        if !defects.is_empty() {
             // Another run may have pruned them between the two reads.
             let now = self.read_index().await?;
-            let pruned = now.buried();
-            flaws.retain(|key, _| !pruned.contains(key.as_str()));
+            let pruned = now.tombstoned();
+            defects.retain(|key, _| !pruned.contains(key.as_str()));
         }
-        Ok(flaws)
+        Ok(defects)
     }
 
     pub(crate) async fn orphans(&self, index: &Index, inventory: &Inventory) -> Result<Orphans> {
@@ -113,15 +113,15 @@ impl Secondary {
         if inventory.get(&key).is_none() || keys::check(&archive.key).is_err() {
             return Ok((archive, None));
         }
-        let parsed = match self.store.get(&key, MOST_SIDECAR_BYTES).await {
+        let parsed = match self.store.get(&key, MAX_SIDECAR_BYTES).await {
             Ok(None) => return Ok((archive, None)),
             Ok(Some(object)) => text::parse_json::<Entry>(&object.bytes),
             Err(error) if error::kind(&error) == ErrorKind::Damaged => Err(error.to_string()),
             Err(error) => return Err(error),
         };
-        let fitting = parsed.and_then(|entry| match flaw(&entry, Some(archive)) {
+        let fitting = parsed.and_then(|entry| match defect(&entry, Some(archive)) {
             _ if entry.key != archive.key => Err("it names another archive".into()),
-            Some(flaw) => Err(flaw),
+            Some(defect) => Err(defect),
             None => Ok(entry),
         });
         let warn = |why: &String| tracing::warn!("ignoring {}: {why}", self.store.url(&key));

@@ -1,6 +1,6 @@
 //! The names of things in the secondary.
 
-use crate::{archive::format::Format, entry::Commit, store};
+use crate::{archive::format::Format, commit::Commit, store};
 
 pub(crate) const DIR: &str = "backups/";
 pub(crate) const INDEX: &str = "backups/index.json";

@@ -5,7 +5,6 @@
 //! only then the object goes. The index changes through [`Secondary::update_index`] alone. There is
 //! no lease and no lock object; any number of archivers may run, and any may die at any point.
 
-pub(crate) mod holds;
 pub(crate) mod index;
 pub(crate) mod inventory;
 pub(crate) mod keys;
@@ -13,6 +12,7 @@ mod open;
 mod preflight;
 pub(crate) mod read;
 pub(crate) mod rebuild;
+pub(crate) mod wal;
 pub(crate) mod write;
 
 use std::sync::Arc;
@@ -21,26 +21,27 @@ use anyhow::{Result, bail};
 
 use self::index::Index;
 use crate::{
+    clock::Clock,
     error::Error,
-    store::{self, Condition, Role, Store, StoreConfig, Trouble},
-    support::{blocking, world::World},
+    pipeline::blocking,
+    store::{self, Condition, Role, Store, StoreConfig, StoreErrorKind},
 };
 
-const MOST_SWAP_ATTEMPTS: u32 = 40;
-const MOST_UNANSWERED_SWAPS: u32 = 2;
+const MAX_SWAP_ATTEMPTS: u32 = 40;
+const MAX_UNANSWERED_SWAPS: u32 = 2;
 
 /// The store that holds the backups.
 #[derive(Clone)]
 pub struct Secondary {
     pub(crate) store: Arc<dyn Store>,
-    pub(crate) world: World,
+    pub(crate) clock: Clock,
 }
 
 impl Secondary {
     /// Checks the settings. The store is not contacted until it is used.
     pub async fn open(config: &StoreConfig) -> Result<Self, Error> {
         let store = store::open(config, Role::Secondary).await.map_err(Error)?;
-        Ok(Self { store, world: World::real() })
+        Ok(Self { store, clock: Clock::real() })
     }
 
     /// The secondary under a further prefix.
@@ -51,10 +52,10 @@ impl Secondary {
     /// An index that is absent reads as empty. One that cannot be read is an error.
     pub(crate) async fn read_index(&self) -> Result<Index> {
         let url = self.store.url(keys::INDEX);
-        let object = match self.store.get(keys::INDEX, index::MOST_BYTES).await {
+        let object = match self.store.get(keys::INDEX, index::MAX_BYTES).await {
             Ok(Some(object)) => object,
             Ok(None) => return Ok(Index::default()),
-            Err(error) if Trouble::of(&error) == Some(Trouble::Frozen) => bail!(
+            Err(error) if StoreErrorKind::of(&error) == Some(StoreErrorKind::Frozen) => bail!(
                 "the index {url} is frozen in an archive class; thaw it with the provider's \
                  tools, and keep lifecycle rules off the .json files (--storage-class makes only \
                  the archives cold)"
@@ -77,7 +78,7 @@ impl Secondary {
         mut decide: impl FnMut(Index) -> F,
     ) -> Result<(Index, T)> {
         let mut unanswered = 0;
-        for attempt in 0..MOST_SWAP_ATTEMPTS {
+        for attempt in 0..MAX_SWAP_ATTEMPTS {
             let (decided, outcome) = decide(index).await?;
             if !decided.changed {
                 return Ok((decided, outcome));
@@ -91,25 +92,25 @@ impl Secondary {
                 Ok(false) => tracing::debug!("the index changed meanwhile; deciding again"),
                 Err(error) => {
                     unanswered += 1;
-                    let may_pass = Trouble::of(&error) == Some(Trouble::Unavailable);
-                    if !may_pass || unanswered > MOST_UNANSWERED_SWAPS {
+                    let may_pass = StoreErrorKind::of(&error) == Some(StoreErrorKind::Unavailable);
+                    if !may_pass || unanswered > MAX_UNANSWERED_SWAPS {
                         return Err(error);
                     }
                 }
             }
             drop(decided);
-            self.world.back_off(attempt).await;
+            self.clock.back_off(attempt).await;
             index = self.read_index().await?;
         }
         bail!(
-            "cannot update {}: it was refused {MOST_SWAP_ATTEMPTS} times as changed; run fewer \
+            "cannot update {}: it was refused {MAX_SWAP_ATTEMPTS} times as changed; run fewer \
              archivers at once, or check the store's conditional writes",
             self.store.url(keys::INDEX)
         )
     }
 
     /// Deletes an archive that has a tombstone in the stored index, and then the entry beside it.
-    pub(crate) async fn delete_buried(&self, key: &str) -> Result<()> {
+    pub(crate) async fn delete_tombstoned(&self, key: &str) -> Result<()> {
         self.store.delete(key).await?;
         self.store.delete(&keys::sidecar(key)).await
     }

@@ -8,7 +8,7 @@ use super::{Secondary, read::Stored};
 use crate::{
     entry::Entry,
     error::{ErrorKind, damaged, fault},
-    store::{Thawing, Trouble, classes::PRICES_AS_OF},
+    store::{StoreErrorKind, Thawing, classes::PRICES_AS_OF},
 };
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
@@ -19,9 +19,9 @@ impl Secondary {
     pub(crate) async fn open_unless_frozen(&self, entry: &Entry) -> Result<Option<Stored>> {
         match self.store.download(&entry.key).await {
             Ok(download) => Stored::new(download, Some(entry)).map(Some),
-            Err(error) => match Trouble::of(&error) {
-                Some(Trouble::Frozen) => Ok(None),
-                Some(Trouble::Missing) => Err(damaged!("{error}")),
+            Err(error) => match StoreErrorKind::of(&error) {
+                Some(StoreErrorKind::Frozen) => Ok(None),
+                Some(StoreErrorKind::Missing) => Err(damaged!("{error}")),
                 _ => Err(error),
             },
         }
@@ -48,7 +48,7 @@ impl Secondary {
                 Ok(Some(stored)) => return Ok(stored),
                 Ok(None) => tracing::debug!("{entry} is still frozen"),
                 // Hours of waiting outlast an outage.
-                Err(error) if Trouble::of(&error) == Some(Trouble::Unavailable) => {
+                Err(error) if StoreErrorKind::of(&error) == Some(StoreErrorKind::Unavailable) => {
                     tracing::warn!("still waiting: {error:#}");
                 }
                 Err(error) => return Err(error),

@@ -38,7 +38,7 @@ impl Secondary {
         Ok(())
     }
 
-    pub(super) async fn warn_of_versions(&self) {
+    pub(crate) async fn warn_of_versions(&self) {
         if let Some(cloud) = self.store.cloud().filter(|cloud| cloud.should_ask_for_versions())
             && cloud.versions().await == Versions::PileUp
         {

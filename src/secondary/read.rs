@@ -13,12 +13,12 @@ use crate::{
     },
     entry::{Entry, Sha256},
     error::{damaged, find},
-    store::Download,
-    support::{
+    pipeline::{
         blocking::{self, Worker},
         chunks::{self, Chunks},
         progress::Progress,
     },
+    store::Download,
 };
 
 /// An archive that is ready to be read.

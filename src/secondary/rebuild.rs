@@ -15,21 +15,20 @@ use super::{
 use crate::{
     entry::{Entry, Sha256},
     error::{self, ErrorKind},
+    pipeline::blocking,
     store::Condition,
-    support::{
-        blocking, text,
-        time::{Stamp, Time},
-    },
+    text,
+    time::{Stamp, Time},
 };
 
-const MOST_SIDECAR_BYTES: u64 = 1 << 20;
+const MAX_SIDECAR_BYTES: u64 = 1 << 20;
 
 impl Secondary {
     /// The index, and whether it is broken. A broken one gives what can still be read of it, and
     /// counts as changed.
     pub(crate) async fn salvage_index(&self) -> Result<(Index, bool)> {
         let url = self.store.url(keys::INDEX);
-        let object = match self.store.get(keys::INDEX, index::MOST_BYTES).await {
+        let object = match self.store.get(keys::INDEX, index::MAX_BYTES).await {
             Err(error) if error::kind(&error) == ErrorKind::Damaged => {
                 return Err(error.context("move the index away, and run repair-index again"));
             }
@@ -52,10 +51,10 @@ impl Secondary {
     /// Copies the stored index, if there is one, to a key that is neither an archive's nor an
     /// entry's. Returns that key.
     pub(crate) async fn copy_index(&self) -> Result<Option<String>> {
-        let Some(object) = self.store.get(keys::INDEX, index::MOST_BYTES).await? else {
+        let Some(object) = self.store.get(keys::INDEX, index::MAX_BYTES).await? else {
             return Ok(None);
         };
-        let (day, hash) = (self.world.now().date_naive(), Sha256::of(&object.bytes).to_string());
+        let (day, hash) = (self.clock.now().date_naive(), Sha256::of(&object.bytes).to_string());
         let key = format!("{}.replaced-{day}-{}", keys::INDEX, &hash[..12]);
         let copied = self.store.put(&key, object.bytes, Condition::Absent).await;
         copied.context("cannot keep a copy of the index, so it was left as it is")?;
@@ -65,7 +64,7 @@ impl Secondary {
     /// The entry beside the archive `key`. One that is broken counts as absent, with a warning.
     pub(crate) async fn read_sidecar(&self, key: &str) -> Result<Option<Entry>> {
         let sidecar = keys::sidecar(key);
-        let parsed = match self.store.get(&sidecar, MOST_SIDECAR_BYTES).await {
+        let parsed = match self.store.get(&sidecar, MAX_SIDECAR_BYTES).await {
             Ok(None) => return Ok(None),
             Ok(Some(object)) => text::parse_json::<Entry>(&object.bytes),
             Err(error) if error::kind(&error) == ErrorKind::Damaged => Err(error.to_string()),

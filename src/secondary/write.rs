@@ -9,8 +9,8 @@ use super::{Secondary, keys};
 use crate::{
     entry::{Entry, Sha256},
     error::into_io,
+    pipeline::blocking::Worker,
     store::{Condition, Upload, Uploaded},
-    support::blocking::Worker,
 };
 
 const BUFFER_BYTES: usize = 1 << 20;

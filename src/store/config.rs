@@ -31,7 +31,7 @@ pub struct StoreConfig {
     pub thaw_tier: Option<String>,
     /// How many days a thawed archive stays readable. The default is 3.
     pub thaw_days: Option<u32>,
-    /// Waits for a thaw, where a read would fail as [`NotYet`](crate::ErrorKind::NotYet).
+    /// Waits for a thaw, where a read would fail as [`NotYet`](crate::error::ErrorKind::NotYet).
     pub wait_for_thaw: bool,
 }
 

@@ -19,13 +19,14 @@ use futures::StreamExt;
 use tempfile::NamedTempFile;
 
 use super::{
-    Condition, Download, Listing, Meta, Object, Role, Store, Trouble, Upload, UploadPlan, Uploaded,
-    Version, check_key, too_large,
+    Condition, Download, Listing, Meta, Object, Role, Store, StoreErrorKind, Upload, UploadPlan,
+    Uploaded, Version, check_key, too_large,
 };
 use crate::{
     entry::Sha256,
     error::FileContext,
-    support::{blocking, chunks, files},
+    files,
+    pipeline::{blocking, chunks},
 };
 
 const READ_BYTES: usize = 1 << 20;
@@ -303,7 +304,7 @@ impl Store for Dir {
     async fn download(&self, key: &str) -> Result<Download> {
         self.with(key, |store, path| match store.open(path)? {
             Some((file, size)) => Ok(stream(file, size, path.into())),
-            None => Err(Trouble::Missing.error(format!("{} is missing", path.display()))),
+            None => Err(StoreErrorKind::Missing.error(format!("{} is missing", path.display()))),
         })
         .await
     }

@@ -1,7 +1,7 @@
 //! Stores: the only place that knows a provider.
 //!
 //! A key is relative to the store's prefix, and passes [`check_key`] before it is used. An object
-//! appears whole or not at all. An absent object is an answer (`None`, or [`Trouble::Missing`]);
+//! appears whole or not at all. An absent object is an answer (`None`, or [`StoreErrorKind::Missing`]);
 //! an absent bucket or directory is an error. A write that returned an error, or was refused, may
 //! still have landed, so callers read again.
 
@@ -18,7 +18,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::stream::BoxStream;
 
-pub(crate) use cloud::{Cloud, Standing, Thawing, Versions};
+pub(crate) use cloud::{Cloud, StorageState, Thawing, Versions};
 pub(crate) use config::Role;
 pub use config::StoreConfig;
 pub(crate) use dir::download_file;
@@ -26,7 +26,8 @@ use location::Location;
 
 use crate::{
     error::{damaged, find, usage},
-    support::{text, time::Time},
+    text,
+    time::Time,
 };
 
 #[async_trait]
@@ -174,12 +175,12 @@ pub(crate) struct Uploaded {
 #[derive(Debug, thiserror::Error)]
 #[error("{message}")]
 pub(crate) struct StoreError {
-    pub trouble: Trouble,
+    pub trouble: StoreErrorKind,
     pub message: String,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Trouble {
+pub(crate) enum StoreErrorKind {
     /// The object is not there, or was replaced while it was read.
     Missing,
     /// The object is in an archive class, and has not been thawed.
@@ -192,7 +193,7 @@ pub(crate) enum Trouble {
     Unavailable,
 }
 
-impl Trouble {
+impl StoreErrorKind {
     pub fn of(error: &anyhow::Error) -> Option<Self> {
         find::<StoreError>(error).map(|error| error.trouble)
     }

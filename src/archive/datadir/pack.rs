@@ -12,16 +12,15 @@ use anyhow::{Result, bail};
 use super::is_left_out;
 use crate::{
     archive::{
-        gzip::DEFAULT_LEVEL,
-        gzip::ParallelGzip,
+        gzip::{DEFAULT_LEVEL, ParallelGzip},
         reader::Visitor,
         tar::Member,
         writer::{ArchiveWriter, Sink},
     },
     entry::Codec,
     error::FileContext,
+    pipeline::chunks::{self, CHUNK_BYTES},
     postgres::wal,
-    support::chunks::{self, CHUNK_BYTES},
 };
 
 /// The datadir's members, each directory before what it holds, and names in order.

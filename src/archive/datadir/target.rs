@@ -20,7 +20,7 @@ use anyhow::{Result, bail};
 use crate::{
     archive::inspect::VERSION_FILE,
     error::{FileContext, damaged},
-    support::files,
+    files,
 };
 
 const WORK_DIR: &str = ".archiver-restore";

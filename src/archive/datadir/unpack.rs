@@ -15,7 +15,7 @@ use anyhow::{Result, anyhow};
 use crate::{
     archive::{reader::Visitor, tar::Member},
     error::FileContext,
-    support::files,
+    files,
 };
 
 const WRITEBACK_BYTES: u64 = 8 << 20;

@@ -11,13 +11,13 @@ use anyhow::Result;
 use crate::{
     archive::overlay::Overlay,
     error::{FileContext, damaged},
+    pipeline::chunks::{self, CHUNK_BYTES},
     postgres::{
         PAGE,
         control::{self, Control},
         lsn::Lsn,
         wal::{self, LiveWal, WalLayout},
     },
-    support::chunks::{self, CHUNK_BYTES},
 };
 
 /// The datadir's WAL files, each with the LSN that it starts at.

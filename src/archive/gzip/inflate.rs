@@ -6,7 +6,7 @@ use bytes::Bytes;
 use super::zlib::{Stop, Stream};
 use crate::{
     error::damaged,
-    support::chunks::{CHUNK_BYTES, Chunks},
+    pipeline::chunks::{CHUNK_BYTES, Chunks},
 };
 
 /// A piece of inflated data, with what a splice needs to know of it.

@@ -18,12 +18,12 @@ use super::{
     ParallelGzip,
     inflate::{Cut, Inflated, checked},
 };
-use crate::{archive::writer::Sink, support::chunks::Chunks};
+use crate::{archive::writer::Sink, pipeline::chunks::Chunks};
 
 /// How many pieces the reader may be ahead of the writer. More means that it is leaving data out.
-const MOST_AHEAD: usize = 16;
+const MAX_AHEAD: usize = 16;
 /// How much is held while waiting for a boundary. zlib's longest blocks inflate to about 4 MB.
-const MOST_HELD: u64 = 12 << 20;
+const MAX_HELD: u64 = 12 << 20;
 
 /// The pieces of the original that its reader has been given.
 pub(crate) struct Original(mpsc::Receiver<Inflated>);
@@ -32,7 +32,7 @@ pub(crate) struct Original(mpsc::Receiver<Inflated>);
 pub(crate) fn tap(
     pieces: impl Iterator<Item = Result<Inflated>> + Send + 'static,
 ) -> (Chunks, Original) {
-    let (sender, receiver) = mpsc::sync_channel(MOST_AHEAD);
+    let (sender, receiver) = mpsc::sync_channel(MAX_AHEAD);
     let mut sender = Some(sender);
     let data = checked(pieces).map(move |piece| {
         let piece = piece?;
@@ -73,7 +73,7 @@ impl<'a> Splice<'a> {
         while self.expected.is_empty() {
             self.pass_through()?;
             let piece = self.original.as_ref().and_then(|original| original.0.try_recv().ok());
-            let has_room = self.data.length + self.packed.length < MOST_HELD;
+            let has_room = self.data.length + self.packed.length < MAX_HELD;
             let Some(piece) = piece.filter(|_| has_room) else { return Ok(0) };
             piece.packed.into_iter().for_each(|bytes| self.packed.push(bytes));
             (self.expected, self.next_cut) = (piece.data, piece.cut);
@@ -179,7 +179,7 @@ mod tests {
     use flate2::{Compression, read::GzDecoder, write::GzEncoder};
 
     use super::*;
-    use crate::{archive::gzip::Inflater, support::chunks};
+    use crate::{archive::gzip::Inflater, pipeline::chunks};
 
     fn gzip(data: &[u8], level: u32) -> Vec<u8> {
         let mut encoder = GzEncoder::new(Vec::new(), Compression::new(level));

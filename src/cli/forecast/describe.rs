@@ -3,10 +3,10 @@
 use crate::{
     cli::output::table,
     ops::forecast::{Choice, Cost, Month, Options, Report, Restore},
-    support::text,
+    text,
 };
 
-const MOST_ROWS: usize = 12;
+const MAX_ROWS: usize = 12;
 const BAR_WIDTH: usize = 20;
 
 pub(super) fn report(report: &Report, options: &Options) -> Vec<String> {
@@ -30,7 +30,7 @@ fn chart(report: &Report) -> Vec<String> {
     let most_held = months.iter().map(|month| month.held).max().unwrap_or(0).max(1);
     let most_cost = months.iter().map(|month| month.cost.total).fold(f64::MIN_POSITIVE, f64::max);
     let bar = |share: f64| "#".repeat((share * BAR_WIDTH as f64).ceil() as usize);
-    let step = months.len().div_ceil(MOST_ROWS);
+    let step = months.len().div_ceil(MAX_ROWS);
     let is_shown = |number: usize| number == 1 || (months.len() - number).is_multiple_of(step);
     let row = |(number, month): (usize, &Month)| {
         [

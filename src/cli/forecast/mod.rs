@@ -12,11 +12,9 @@ use super::{output::Output, retention::RetentionArgs};
 use crate::{
     daemon::schedule::{Schedule, parse_zone},
     ops::forecast::{self, Options},
+    pipeline::blocking,
     store::classes::Class,
-    support::{
-        blocking,
-        time::{self, Time},
-    },
+    time::{self, Time},
 };
 
 const EXAMPLES: &str = "\

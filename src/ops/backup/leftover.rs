@@ -8,10 +8,10 @@ use crate::{
     archive::{encryption::Identities, format::Format, inspect::Findings},
     entry::Entry,
     error::{self, ErrorKind, damaged},
+    pipeline::blocking,
     primary::manifest::Manifest,
     secondary::{Secondary, index::Index, inventory::Inventory},
     store::Meta,
-    support::blocking,
 };
 
 /// How far a dead writer's last segment may reach past its last record.

@@ -12,7 +12,7 @@ use anyhow::{Result, bail};
 use serde::Serialize;
 
 use super::{
-    order::Sighting,
+    order::Observation,
     prune::{self, PruneOptions, PruneReport},
 };
 use crate::{
@@ -20,14 +20,14 @@ use crate::{
     engine::EngineOptions,
     entry::{Codec, Entry, Method},
     error::{self, Error, damaged, fault, usage},
+    pipeline::progress::Progress,
     primary::{Primary, manifest::Manifest},
     retention::Policy,
     secondary::{Secondary, index::Index, inventory, keys},
-    support::progress::Progress,
 };
 
 /// Each further attempt means that the writer compacted, or that another archiver got in between.
-const MOST_ATTEMPTS: u32 = 10;
+const MAX_ATTEMPTS: u32 = 10;
 
 /// How to back up. The default streams, and deletes nothing.
 #[derive(Debug, Clone, Default)]
@@ -180,8 +180,8 @@ impl Run<'_> {
             secondary.store.create().await?;
         }
         let mut is_new_index = false;
-        for _ in 0..MOST_ATTEMPTS {
-            // In this order: see `Sighting`.
+        for _ in 0..MAX_ATTEMPTS {
+            // In this order: see `Observation`.
             let index = match options.dry_run && secondary.store.awaits_creation() {
                 true => Index::default(),
                 false => secondary.read_index().await?,
@@ -191,12 +191,12 @@ impl Run<'_> {
                 Err(why) => return Ok(self.skip(&index, &why)),
             };
             is_new_index |= !index.exists();
-            let sighting =
-                Sighting::new(primary, manifest.commit.clone(), secondary.world.now(), &index);
-            if let Some(mut report) = self.attempt(index, &manifest, &sighting).await? {
+            let observation =
+                Observation::new(primary, manifest.commit.clone(), secondary.clock.now(), &index);
+            if let Some(mut report) = self.attempt(index, &manifest, &observation).await? {
                 report.log();
                 self.warn_if_plain(&report);
-                match self.prune(&report, &sighting, is_new_index).await {
+                match self.prune(&report, &observation, is_new_index).await {
                     Ok(retention) => report.retention = retention,
                     Err(error) => report.prune_error = Some(error),
                 }
@@ -204,7 +204,7 @@ impl Run<'_> {
             }
         }
         bail!(
-            "the primary changed under {MOST_ATTEMPTS} attempts in a row; try again when it is quieter"
+            "the primary changed under {MAX_ATTEMPTS} attempts in a row; try again when it is quieter"
         )
     }
 
@@ -232,7 +232,7 @@ impl Run<'_> {
         self,
         index: Index,
         manifest: &Manifest,
-        sighting: &Sighting<'_>,
+        observation: &Observation<'_>,
     ) -> Result<Option<BackupReport>> {
         let (commit, secondary) = (&manifest.commit, self.secondary);
         let mut broken = HashSet::new();
@@ -251,7 +251,7 @@ impl Run<'_> {
                 else {
                     return Ok(None);
                 };
-                sighting.stamp(&mut entry);
+                observation.stamp(&mut entry);
                 secondary.put_sidecar(&entry).await?;
                 (outcome, entry)
             }
@@ -259,8 +259,8 @@ impl Run<'_> {
 
         let (entry, broken) = (&entry, &broken);
         let list = |mut index: Index| async move {
-            index.admit(std::slice::from_ref(entry), broken, secondary.world.now());
-            if let Err(error) = sighting.place(&mut index).await {
+            index.insert(std::slice::from_ref(entry), broken, secondary.clock.now());
+            if let Err(error) = observation.place(&mut index).await {
                 tracing::warn!("listing the backup by its times alone: {error:#}");
             }
             Ok((index, ()))
@@ -285,14 +285,14 @@ impl Run<'_> {
             !self.options.needs_base || manifest.end_lsn().is_none() || may_be_base(copy)
         };
         for entry in index.copies_of(manifest.commit.id()).filter(serves).collect::<Vec<_>>() {
-            let flaw = match entry.damage().filter(|_| entry.is_damaged_in_store()) {
+            let defect = match entry.damage().filter(|_| entry.is_damaged_in_store()) {
                 Some(damage) => Some(damage.into()),
                 None => {
-                    inventory::flaw(entry, self.secondary.store.head(&entry.key).await?.as_ref())
+                    inventory::defect(entry, self.secondary.store.head(&entry.key).await?.as_ref())
                 }
             };
-            let Some(flaw) = flaw else { return Ok(Some(entry.clone())) };
-            tracing::warn!("{entry} is damaged: {flaw}; backing the commit up again");
+            let Some(defect) = defect else { return Ok(Some(entry.clone())) };
+            tracing::warn!("{entry} is damaged: {defect}; backing the commit up again");
             broken.insert(entry.key.clone());
         }
         Ok(None)
@@ -317,15 +317,15 @@ impl Run<'_> {
         let is_taken = |key: &str| known.contains(key) || inventory.has_trace_of(key);
         match build::build(self, manifest, is_taken).await {
             Ok(entry) => Ok(entry.map(|entry| (Outcome::Created, entry))),
-            Err(error) => self.primary.excuse(manifest, error).await.map(|()| None),
+            Err(error) => self.primary.retry_if_stale(manifest, error).await.map(|()| None),
         }
     }
 
     /// Deletes those of `keys` that lost their place: a race's second copy, or a replaced one.
     async fn discard(self, index: &Index, keys: impl Iterator<Item = &String>) {
-        let buried = index.buried();
-        for key in keys.filter(|key| buried.contains(key.as_str())).collect::<Vec<_>>() {
-            if let Err(error) = self.secondary.delete_buried(key).await {
+        let tombstoned = index.tombstoned();
+        for key in keys.filter(|key| tombstoned.contains(key.as_str())).collect::<Vec<_>>() {
+            if let Err(error) = self.secondary.delete_tombstoned(key).await {
                 tracing::warn!("a spare copy stays until a prune deletes it: {error:#}");
             }
         }
@@ -336,7 +336,7 @@ impl Run<'_> {
     async fn prune(
         self,
         report: &BackupReport,
-        sighting: &Sighting<'_>,
+        observation: &Observation<'_>,
         is_new_index: bool,
     ) -> Result<Option<PruneReport>> {
         let is_sound = report.backup.as_ref().is_none_or(|entry| entry.damaged.is_none());
@@ -348,8 +348,8 @@ impl Run<'_> {
         let policy = if applies { self.options.retention.clone() } else { Policy::default() };
         let options = PruneOptions { policy, dry_run: self.options.dry_run, now: None };
         // A dry run has stored nothing, and must show what the prune after a real one would delete.
-        let planned = report.backup.is_none().then(|| sighting.planned_entry());
-        let pruned = prune::run(self.secondary, &options, Some(sighting), planned).await?;
+        let planned = report.backup.is_none().then(|| observation.planned_entry());
+        let pruned = prune::run(self.secondary, &options, Some(observation), planned).await?;
         Ok(applies.then_some(pruned))
     }
 }

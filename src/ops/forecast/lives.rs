@@ -6,9 +6,10 @@
 use std::collections::HashSet;
 
 use crate::{
-    entry::{Codec, Commit, Entry},
+    commit::Commit,
+    entry::{Codec, Entry},
     retention::{Policy, retain},
-    support::time::Time,
+    time::Time,
 };
 
 /// About how many backups [`retain`] is shown in all, which bounds the time that a forecast takes.

@@ -13,13 +13,13 @@ use crate::{
     error::usage,
     retention::Policy,
     store::classes::{Class, PRICES_AS_OF, Provider},
-    support::time::{self, Time},
+    time::{self, Time},
 };
 
 /// A twelfth of a year, as the providers' own calculators count it.
 const MONTH_SECONDS: i64 = 730 * 3600;
 /// A backup every minute for ten years.
-const MOST_RUNS: usize = 5_256_000;
+const MAX_RUNS: usize = 5_256_000;
 
 pub(crate) struct Options {
     /// Of each archive.
@@ -88,12 +88,12 @@ impl Options {
         let Self { schedule, months, .. } = self;
         let end = self.start + TimeDelta::seconds(i64::from(*months) * MONTH_SECONDS);
         let runs = schedule.runs_after(self.start - TimeDelta::nanoseconds(1));
-        let runs: Vec<_> = runs.take_while(|run| *run < end).take(MOST_RUNS + 1).collect();
+        let runs: Vec<_> = runs.take_while(|run| *run < end).take(MAX_RUNS + 1).collect();
         match runs.len() {
             0 => Err(usage!("the schedule {schedule} has no run so soon; give more --months")),
-            1..=MOST_RUNS => Ok(runs),
+            1..=MAX_RUNS => Ok(runs),
             _ => Err(usage!(
-                "the schedule {schedule} has over {MOST_RUNS} runs in that time; give fewer --months"
+                "the schedule {schedule} has over {MAX_RUNS} runs in that time; give fewer --months"
             )),
         }
     }

@@ -10,10 +10,11 @@ use chrono::TimeDelta;
 
 use crate::{
     archive::format::Format,
-    entry::{Commit, Entry, UNKNOWN_GENERATION},
+    commit::Commit,
+    entry::{Entry, UNKNOWN_GENERATION},
     secondary::rebuild::commit_of_key,
     store::Meta,
-    support::time::Time,
+    time::Time,
 };
 
 const TICK: TimeDelta = TimeDelta::milliseconds(1);

@@ -10,8 +10,8 @@ use serde::Serialize;
 
 use super::order::behind_successor;
 use crate::{
+    catalog::retain::lost_floor,
     entry::Entry,
-    pitr::retain::lost_floor,
     secondary::{
         Secondary,
         index::Index,
@@ -81,8 +81,8 @@ pub(crate) async fn run(secondary: &Secondary, dry_run: bool) -> Result<RepairRe
 
     let (was_known, is_known) = (before.known_keys(), after.known_keys());
     let listed = || after.backups().iter();
-    let flaw = |entry: &Entry| {
-        Some((entry.key.clone(), inventory::flaw(entry, inventory.get(&entry.key))?))
+    let defect = |entry: &Entry| {
+        Some((entry.key.clone(), inventory::defect(entry, inventory.get(&entry.key))?))
     };
     let archives = inventory.archives().map(|meta| meta.key.clone());
     let vanished = inventory.vanished().filter(|key| !is_known.contains(key));
@@ -98,7 +98,7 @@ pub(crate) async fn run(secondary: &Secondary, dry_run: bool) -> Result<RepairRe
         backups: after.backups().to_vec(),
         added: listed().map(|it| it.key.clone()).filter(|it| !was_known.contains(&**it)).collect(),
         ignored: archives.filter(|key| !is_known.contains(key.as_str())).collect(),
-        flawed: listed().filter_map(flaw).chain(vanished).collect(),
+        flawed: listed().filter_map(defect).chain(vanished).collect(),
     })
 }
 
@@ -113,8 +113,8 @@ async fn rebuild(
     let mut backups: BTreeMap<_, _> =
         index.backups().iter().map(|entry| (entry.key.as_str(), entry.clone())).collect();
     backups.retain(|key, _| !is_salvaged || inventory.get(key).is_some());
-    let buried: HashSet<_> = index.buried();
-    let archives = || inventory.archives().filter(|meta| !buried.contains(meta.key.as_str()));
+    let tombstoned: HashSet<_> = index.tombstoned();
+    let archives = || inventory.archives().filter(|meta| !tombstoned.contains(meta.key.as_str()));
 
     let is_settled = |key: &str| !is_salvaged && backups.get(key).is_some_and(|it| !it.inferred);
     let described = archives()

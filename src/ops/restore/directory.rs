@@ -11,7 +11,7 @@ use crate::{
         inspect::Findings,
         reader,
     },
-    support::blocking,
+    pipeline::blocking,
 };
 
 pub(super) async fn write(Source { stored, reading }: Source, dir: PathBuf) -> Result<Findings> {

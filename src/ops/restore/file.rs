@@ -8,10 +8,11 @@ use serde::Serialize;
 use super::{Destination, RestoreOptions, Written, source::Source};
 use crate::{
     archive::format::Format,
+    clock::Clock,
     entry::Entry,
     secondary::{keys, read::Stored},
     store::download_file,
-    support::{text, world::World},
+    text,
 };
 
 #[derive(Serialize)]
@@ -29,7 +30,7 @@ pub(crate) async fn from_file(
     options: &RestoreOptions,
 ) -> Result<FileReport> {
     destination.check(options).await?;
-    let (name, world) = (file.display().to_string(), World::real());
+    let (name, clock) = (file.display().to_string(), Clock::real());
     let sidecar = text::read_small_file(keys::sidecar(&name).as_ref()).ok();
     let entry: Option<Entry> = sidecar.and_then(|json| text::parse_json(json.as_bytes()).ok());
     let restore = async {
@@ -39,7 +40,7 @@ pub(crate) async fn from_file(
             let (found, ..) = stored.inspect(&options.identities, ()).await?;
             (found, Written { dry_run: true, ..Written::default() })
         } else {
-            destination.write(Source::new(stored, None, options), &name, &world).await?
+            destination.write(Source::new(stored, None, options), &name, &clock).await?
         };
         let described = findings.description.as_ref().map(|description| {
             let commit = description.commit.clone();

@@ -2,6 +2,7 @@
 
 mod directory;
 mod file;
+pub(crate) mod replay;
 mod seed;
 mod source;
 
@@ -12,15 +13,18 @@ use serde::Serialize;
 
 pub(crate) use self::file::from_file;
 use self::source::Source;
-use super::select::{self, Select};
+use super::{
+    restore::replay::StopPoint,
+    select::{self, Select},
+};
 use crate::{
     archive::{datadir::target::Target, encryption::Identities, inspect::Findings},
+    clock::Clock,
     entry::Entry,
     error::{self, Error, ErrorKind, damaged, fault, usage},
-    pitr::replay::Landing,
+    pipeline::progress::Progress,
     primary::Primary,
-    secondary::{Secondary, inventory::flaw},
-    support::{progress::Progress, world::World},
+    secondary::{Secondary, inventory::defect},
 };
 
 /// What to restore. The default is the newest backup.
@@ -50,7 +54,7 @@ pub struct RestoreReport {
     pub backup: Entry,
     /// Where the WAL was cut, if any was laid.
     #[serde(flatten)]
-    pub(crate) landing: Option<Landing>,
+    pub(crate) stop_point: Option<StopPoint>,
     /// Whether this is only a plan.
     pub dry_run: bool,
     /// How many files were written.
@@ -103,7 +107,7 @@ pub(crate) async fn run(
     destination.check(options).await?;
     let index = select::read_index(secondary).await?;
     let (entry, replay) = select::resolve(secondary, &index, options).await?;
-    let landing = replay.as_ref().map(|replay| replay.landing.clone());
+    let stop_point = replay.as_ref().map(|replay| replay.stop_point.clone());
     let restore = async {
         match entry.damage().filter(|_| !options.allow_damaged) {
             // With a hash, the object is known to be another than was written. No flag helps.
@@ -113,19 +117,19 @@ pub(crate) async fn run(
             damage => source::tolerate(damage, false)?,
         }
         if options.dry_run {
-            return match flaw(&entry, secondary.store.head(&entry.key).await?.as_ref()) {
-                Some(flaw) => Err(damaged!("{flaw}")),
+            return match defect(&entry, secondary.store.head(&entry.key).await?.as_ref()) {
+                Some(defect) => Err(damaged!("{defect}")),
                 None => Ok(Written { dry_run: true, ..Written::default() }),
             };
         }
         entry.unguarded().inspect(|warning| tracing::warn!("{warning}"));
         let source = Source::new(secondary.open_archive(&entry).await?, replay, options);
-        Ok(destination.write(source, &entry.key, &secondary.world).await?.1)
+        Ok(destination.write(source, &entry.key, &secondary.clock).await?.1)
     };
     let instead = || select::alternative(&index, Some(&entry));
     match restore.await.map_err(|cause| (error::kind(&cause), cause)) {
         Ok(Written { dry_run, files, bytes, new_generation }) => {
-            Ok(RestoreReport { backup: entry, landing, dry_run, files, bytes, new_generation })
+            Ok(RestoreReport { backup: entry, stop_point, dry_run, files, bytes, new_generation })
         }
         Err((kind @ ErrorKind::Damaged, cause)) => Err(fault(
             kind,
@@ -153,11 +157,11 @@ impl Destination {
         &self,
         source: Source,
         name: &str,
-        world: &World,
+        clock: &Clock,
     ) -> Result<(Findings, Written)> {
         let (found, new_generation) = match self {
             Self::Dir(dir) => (directory::write(source, dir.clone()).await?, None),
-            Self::Primary(primary) => seed::write(source, name, primary, world)
+            Self::Primary(primary) => seed::write(source, name, primary, clock)
                 .await
                 .map(|(found, new)| (found, Some(new)))?,
             Self::Nowhere => return Err(usage!("give --into DIR or --into-primary URL")),

@@ -12,14 +12,16 @@ use crate::{
         tar::Member,
         writer::{ArchiveWriter, Packing},
     },
-    entry::{Codec, Commit},
+    clock::Clock,
+    commit::Commit,
+    entry::Codec,
+    pipeline::blocking,
     primary::{
         MANIFEST_KEY, Primary,
         manifest::{self, State},
     },
     secondary::write::Uploader,
     store::{Condition, UploadPlan},
-    support::{blocking, world::World},
 };
 
 pub(super) async fn check(primary: &Primary, is_dry_run: bool) -> Result<()> {
@@ -47,13 +49,13 @@ pub(super) async fn write(
     source: Source,
     name: &str,
     primary: &Primary,
-    world: &World,
+    clock: &Clock,
 ) -> Result<(Findings, String)> {
     let (Source { stored, reading }, store) = (source, &primary.store);
     let commit = Commit {
-        generation: format!("{:016x}", world.random()),
+        generation: format!("{:016x}", clock.random()),
         commit_seq: 0,
-        committed_at: world.now().into(),
+        committed_at: clock.now().into(),
         fencing_token: 1,
     };
     // zeropg reads gzip and plain tars only.

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::RestoreOptions;
+use super::{RestoreOptions, replay::Replay};
 use crate::{
     archive::{
         inspect::Findings,
@@ -10,9 +10,8 @@ use crate::{
         rewrite::rewrite,
     },
     error::damaged,
-    pitr::replay::Replay,
+    pipeline::{blocking::Worker, chunks::Chunks},
     secondary::read::Stored,
-    support::{blocking::Worker, chunks::Chunks},
 };
 
 pub(super) struct Source {
@@ -47,7 +46,7 @@ impl Reading {
                 let out_of_order =
                     || Err(damaged!("its WAL files are out of order, so it is no base"));
                 rewrite(tar, out_of_order, replay.overlay(worker)?, &mut checked)?;
-                checked.finish(Some(replay.landing.stopped_at.lsn))?
+                checked.finish(Some(replay.stop_point.stopped_at.lsn))?
             }
         };
         tolerate(

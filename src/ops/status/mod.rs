@@ -13,17 +13,17 @@ use serde::Serialize;
 
 pub(crate) use self::wait::{Wait, snapshot_seq};
 use crate::{
-    Entry, Primary, Secondary,
-    entry::Commit,
+    catalog::timeline,
+    commit::{Commit, Point},
+    entry::Entry,
     error::damaged,
-    pitr::{self, Point},
-    primary::manifest::State,
-    secondary::{index::Index, inventory},
-    support::time::{Stamp, Time},
+    primary::{Primary, manifest::State},
+    secondary::{Secondary, index::Index, inventory},
+    time::{Stamp, Time},
 };
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Standing {
+pub(crate) enum ArchiveStatus {
     /// The current commit is archived.
     Current,
     /// Commits wait to be archived.
@@ -42,9 +42,9 @@ pub(crate) enum Standing {
     Unknown,
 }
 
-impl Standing {
+impl ArchiveStatus {
     pub const ALL: [Self; 8] = {
-        use Standing::*;
+        use ArchiveStatus::*;
         [Current, Waiting, Moved, Unprotected, Damaged, Vanished, Empty, Unknown]
     };
 
@@ -66,7 +66,7 @@ pub(crate) struct Archived {
     pub marked_damaged: u64,
     pub newest: Option<Entry>,
     /// What is wrong with `newest`.
-    pub flaw: Option<String>,
+    pub defect: Option<String>,
     /// The newest backup that is not known to be damaged.
     sound: Option<Point>,
     /// When the primary was last known to be at `sound`.
@@ -79,34 +79,34 @@ impl Archived {
     /// Reads no archive, so a cold class costs nothing here.
     pub async fn read(secondary: &Secondary) -> Result<Self> {
         let ((backups, _), wal) =
-            tokio::try_join!(Self::read_backups(secondary), pitr::head(secondary))?;
+            tokio::try_join!(Self::read_backups(secondary), timeline::head(secondary))?;
         Ok(Self { wal, ..backups })
     }
 
     /// [`Self::read`] without the WAL, and the index that it went by.
     pub async fn read_backups(secondary: &Secondary) -> Result<(Self, Index)> {
         let mut index = secondary.read_index().await?;
-        let flaw = loop {
+        let defect = loop {
             let Some(newest) = index.newest().cloned() else { break None };
             if let Some(damage) = newest.damage() {
                 break Some(damage.to_owned());
             }
             let object = secondary.store.head(&newest.key).await?;
-            let Some(flaw) = inventory::flaw(&newest, object.as_ref()) else { break None };
+            let Some(defect) = inventory::defect(&newest, object.as_ref()) else { break None };
             // Another run may have replaced and pruned it between the two reads.
             index = secondary.read_index().await?;
             if index.newest().is_some_and(|it| it.key == newest.key) {
-                break Some(flaw);
+                break Some(defect);
             }
         };
         let all = index.backups();
-        let sound = all.iter().rev().skip(flaw.is_some().into()).find(|it| it.damaged.is_none());
+        let sound = all.iter().rev().skip(defect.is_some().into()).find(|it| it.damaged.is_none());
         let archived = Self {
             backups: all.len() as u64,
             bytes: all.iter().fold(0, |sum: u64, entry| sum.saturating_add(entry.size_bytes)),
             marked_damaged: all.iter().filter(|entry| entry.damaged.is_some()).count() as u64,
             newest: index.newest().cloned(),
-            flaw,
+            defect,
             sound: sound.map(wait::point_of),
             seen_at: sound.map(taken_at),
             wal: None,
@@ -116,23 +116,23 @@ impl Archived {
 
     /// The newest backup, if it is sound and of `commit`.
     pub fn backup_of(&self, commit: &Commit) -> Option<&Entry> {
-        self.newest.as_ref().filter(|it| self.flaw.is_none() && it.commit_id() == commit.id())
+        self.newest.as_ref().filter(|it| self.defect.is_none() && it.commit_id() == commit.id())
     }
 
     /// How the primary stands against this, which was read just before it.
-    pub fn judge(&self, state: &State, now: Time) -> (Standing, Option<Wait>) {
+    pub fn judge(&self, state: &State, now: Time) -> (ArchiveStatus, Option<Wait>) {
         let wait = match state {
             State::Committed(manifest) => Wait::of(&manifest.commit, self, now),
             State::Empty | State::Moved(_) => None,
         };
         let standing = match state {
-            State::Empty if self.newest.is_none() => Standing::Empty,
-            State::Empty => Standing::Vanished,
-            _ if self.flaw.is_some() => Standing::Damaged,
-            State::Moved(_) => Standing::Moved,
-            _ if self.newest.is_none() => Standing::Unprotected,
-            _ if wait.is_some() => Standing::Waiting,
-            _ => Standing::Current,
+            State::Empty if self.newest.is_none() => ArchiveStatus::Empty,
+            State::Empty => ArchiveStatus::Vanished,
+            _ if self.defect.is_some() => ArchiveStatus::Damaged,
+            State::Moved(_) => ArchiveStatus::Moved,
+            _ if self.newest.is_none() => ArchiveStatus::Unprotected,
+            _ if wait.is_some() => ArchiveStatus::Waiting,
+            _ => ArchiveStatus::Current,
         };
         (standing, wait)
     }
@@ -156,7 +156,7 @@ pub(crate) struct StatusOptions {
 #[must_use = "the database may be behind: call `check`"]
 pub(crate) struct StatusReport {
     pub healthy: bool,
-    /// A [`Standing`], or `behind` for a wait that is too long.
+    /// A [`ArchiveStatus`], or `behind` for a wait that is too long.
     pub state: String,
     pub reason: String,
     pub lag_seconds: f64,
@@ -189,7 +189,7 @@ pub(crate) async fn run(
 ) -> Result<StatusReport> {
     let archived = Archived::read(secondary).await?;
     let state = primary.state().await?;
-    let now = secondary.world.now();
+    let now = secondary.clock.now();
     let (standing, mut wait) = archived.judge(&state, now);
     let (mut commit, mut is_new, mut wal_wait) = (None, false, None);
     if let State::Committed(manifest) = &state {
@@ -208,35 +208,35 @@ pub(crate) async fn run(
     }
     let lag = wait.as_ref().map_or(Duration::ZERO, |wait| wait.lag(now));
     let healthy = match standing {
-        Standing::Waiting => lag < options.max_lag,
-        Standing::Unprotected => options.allow_new && is_new && lag < options.max_lag,
-        Standing::Vanished => options.allow_vanished,
+        ArchiveStatus::Waiting => lag < options.max_lag,
+        ArchiveStatus::Unprotected => options.allow_new && is_new && lag < options.max_lag,
+        ArchiveStatus::Vanished => options.allow_vanished,
         other => other.is_sound(),
     };
-    let is_behind = standing == Standing::Waiting && !healthy;
+    let is_behind = standing == ArchiveStatus::Waiting && !healthy;
     let lag_is_exact = wait.as_ref().is_none_or(|wait| wait.is_exact);
     let (here, there) = (primary.store.url(""), secondary.store.url(""));
     let waited = wait.as_ref().map(|wait| wait.describe(now)).unwrap_or_default();
     let waited = format!("the oldest unarchived commit has waited {waited}");
     let wal_lag = wal_wait.as_ref().map_or(Duration::ZERO, |wait| wait.lag(now));
-    let reason = match (standing, &state, archived.newest.as_ref().zip(archived.flaw.as_ref())) {
-        (Standing::Damaged, _, Some((newest, flaw))) => {
+    let reason = match (standing, &state, archived.newest.as_ref().zip(archived.defect.as_ref())) {
+        (ArchiveStatus::Damaged, _, Some((newest, defect))) => {
             let is_of_source = newest.damaged.is_some() && !newest.is_damaged_in_store();
             let first = if is_of_source { "repair the database, commit, and " } else { "" };
-            format!("the newest backup, {newest}, is damaged: {flaw}; {first}take a new backup")
+            format!("the newest backup, {newest}, is damaged: {defect}; {first}take a new backup")
         }
         (_, State::Moved(place), _) => {
             format!("the database has moved to {place}, and is no longer backed up from here")
         }
-        (Standing::Vanished, ..) => format!(
+        (ArchiveStatus::Vanished, ..) => format!(
             "the database has vanished: {here} has no manifest; its backups in {there} are kept"
         ),
-        (Standing::Empty, ..) => {
+        (ArchiveStatus::Empty, ..) => {
             format!("there is no database in {here} and no backup in {there}; check both URLs")
         }
-        (Standing::Unprotected, ..) => format!("there is no backup in {there} yet"),
+        (ArchiveStatus::Unprotected, ..) => format!("there is no backup in {there} yet"),
         _ if is_behind => format!("{waited}, and --max-lag is {}", roughly(options.max_lag)),
-        (Standing::Waiting, ..) => waited,
+        (ArchiveStatus::Waiting, ..) => waited,
         _ => "everything committed is archived".into(),
     };
     Ok(StatusReport {

@@ -12,12 +12,11 @@ use futures::TryStreamExt;
 
 use super::{Archived, roughly};
 use crate::{
-    Entry, Primary,
-    entry::Commit,
-    pitr::Point,
+    commit::{Commit, Point},
+    entry::Entry,
     postgres::{lsn::Lsn, records::RecordReader},
-    primary::{manifest::Manifest, segments},
-    support::time::Time,
+    primary::{Primary, manifest::Manifest, segments},
+    time::Time,
 };
 
 /// A time further ahead than this comes from a wrong clock, and would hide any wait.

@@ -14,7 +14,7 @@ use super::{
     request::{Call, Effort},
     version,
 };
-use crate::store::{Download, Role, Trouble, Version};
+use crate::store::{Download, Role, StoreErrorKind, Version};
 
 const RANGE_BYTES: u64 = 2 << 20;
 const IN_FLIGHT: usize = 8;
@@ -51,7 +51,9 @@ impl Pinned {
             let (now, piece) = piece(&self.store, &self.key, rest, Effort::Patient).await?;
             if (&now.version, now.size) != (&self.version, self.size) {
                 let url = self.store.place(&self.key);
-                return Err(Trouble::Missing.error(format!("{url} changed while it was read")));
+                return Err(
+                    StoreErrorKind::Missing.error(format!("{url} changed while it was read"))
+                );
             }
             if bytes.is_empty() {
                 bytes = piece.into();

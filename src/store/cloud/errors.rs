@@ -8,7 +8,7 @@ use std::fmt;
 use serde::Deserialize;
 
 use super::{Api, Cloud, request::Call, transport::Reply};
-use crate::store::{Trouble, too_large};
+use crate::store::{StoreErrorKind, too_large};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Action {
@@ -113,9 +113,9 @@ impl fmt::Display for Answer {
 }
 
 impl Failure {
-    /// The reply was a success, and `flaw` says why it is of no use.
-    pub fn odd(flaw: &str) -> Self {
-        Self::Other(format!("the reply {flaw}; check the endpoint"))
+    /// The reply was a success, and `defect` says why it is of no use.
+    pub fn odd(defect: &str) -> Self {
+        Self::Other(format!("the reply {defect}; check the endpoint"))
     }
 
     pub fn status(&self) -> Option<u16> {
@@ -173,10 +173,10 @@ impl Cloud {
         let cause = match &failure {
             Failure::TooLarge { size, limit } => return too_large(&url, *size, *limit),
             _ if failure.is_no_such_object() => {
-                return Trouble::Missing.error(format!("{url} is missing"));
+                return StoreErrorKind::Missing.error(format!("{url} is missing"));
             }
             _ if matches!(failure.code(), "InvalidObjectState" | "BlobArchived") => {
-                return Trouble::Frozen.error(format!(
+                return StoreErrorKind::Frozen.error(format!(
                     "{url} is frozen in an archive class, and must be thawed before it is read"
                 ));
             }
@@ -195,9 +195,9 @@ impl Cloud {
             Failure::Other(cause) => cause.clone(),
         };
         let trouble = match failure.status() {
-            Some(501) => Trouble::Unsupported,
-            _ if failure.may_pass() => Trouble::Unavailable,
-            _ => Trouble::Refused,
+            Some(501) => StoreErrorKind::Unsupported,
+            _ if failure.may_pass() => StoreErrorKind::Unavailable,
+            _ => StoreErrorKind::Refused,
         };
         trouble.error(format!("cannot {} {url}: {cause}", call.action.verb()))
     }

@@ -40,7 +40,7 @@ impl Cloud {
         let (mut listing, mut tokens) = (Listing::default(), HashSet::new());
         loop {
             let reply = self.call(&call).await?;
-            let odd = |flaw| self.explain(&first, Failure::odd(flaw));
+            let odd = |defect| self.explain(&first, Failure::odd(defect));
             let page = Page::parse(api, &reply).map_err(|it| self.explain(&first, it))?;
             listing.dirs.extend(page.dirs.iter().filter_map(|dir| ours(dir)));
             for (key, Properties { size, modified }) in page.objects {

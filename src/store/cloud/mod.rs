@@ -34,10 +34,10 @@ use self::{
     tiering::Tiering,
     transport::{Reply, Transport},
 };
-pub(crate) use self::{bucket::Versions, thaw::Thawing, tiering::Standing};
+pub(crate) use self::{bucket::Versions, thaw::Thawing, tiering::StorageState};
 use super::{
-    Condition, Download, Listing, Meta, Object, Polled, Role, Store, StoreConfig, Trouble, Upload,
-    UploadPlan, Version, check_key, classes::Provider,
+    Condition, Download, Listing, Meta, Object, Polled, Role, Store, StoreConfig, StoreErrorKind,
+    Upload, UploadPlan, Version, check_key, classes::Provider,
 };
 
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -161,7 +161,7 @@ impl Cloud {
     }
 
     fn missing(&self, key: &str) -> anyhow::Error {
-        Trouble::Missing.error(format!("{} is missing", self.place(key)))
+        StoreErrorKind::Missing.error(format!("{} is missing", self.place(key)))
     }
 }
 
@@ -236,7 +236,7 @@ impl Store for Cloud {
 
     async fn download(&self, key: &str) -> Result<Download> {
         match download::start(self, key).await {
-            Err(error) if Trouble::of(&error) == Some(Trouble::Frozen) => {
+            Err(error) if StoreErrorKind::of(&error) == Some(StoreErrorKind::Frozen) => {
                 download::start(self, &self.thawed_copy(key).await?.ok_or(error)?).await
             }
             other => other,

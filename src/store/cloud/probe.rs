@@ -7,8 +7,8 @@ use bytes::Bytes;
 
 use super::{Api, Cloud, version, write::NO_CONDITIONS_REMEDY};
 use crate::{
-    store::{Condition, Store, Trouble, Version},
-    support::blocking,
+    pipeline::blocking,
+    store::{Condition, Store, StoreErrorKind, Version},
 };
 
 /// A daemon probes again after this long, since a bucket's policy can change.
@@ -30,7 +30,7 @@ impl Cloud {
         // disturb it, so only a key of our own can prove a fault.
         let shared = format!("{index}.probe");
         match self.probe(&shared).await {
-            Err(error) if Trouble::of(&error) != Some(Trouble::Unavailable) => {
+            Err(error) if StoreErrorKind::of(&error) != Some(StoreErrorKind::Unavailable) => {
                 self.probe(&format!("{shared}-{:016x}", fastrand::u64(..))).await?
             }
             other => other?,
@@ -67,7 +67,7 @@ impl Cloud {
                 "{place} refuses a conditional write whose condition holds, so the index could \
                  never change; allow overwrites in the bucket, or {NO_CONDITIONS_REMEDY}"
             ),
-            Err(error) if Trouble::of(&error) == Some(Trouble::Refused) => bail!(
+            Err(error) if StoreErrorKind::of(&error) == Some(StoreErrorKind::Refused) => bail!(
                 "{place} forbids overwrites, so the index could never change; allow them for \
                  backups/index.json*, and protect the archives with versioning or --lock-days: {error:#}"
             ),

@@ -23,7 +23,7 @@ use crate::store::check_key;
 
 const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const IN_PATH: &AsciiSet = &IN_QUERY.remove(b'/');
-const MOST_REPLY_BYTES: u64 = 32 << 20;
+const MAX_REPLY_BYTES: u64 = 32 << 20;
 const SMALL_BODY_BYTES: usize = 256 << 10;
 const ATTEMPTS: u32 = 5;
 /// An attempt that timed out counts as this many.
@@ -64,7 +64,7 @@ impl Call {
             query: Vec::new(),
             headers: Vec::new(),
             body: PutPayload::new(),
-            limit: MOST_REPLY_BYTES,
+            limit: MAX_REPLY_BYTES,
             effort: Effort::Usual,
             takes_part_of_body: false,
         }

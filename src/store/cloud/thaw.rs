@@ -14,7 +14,7 @@ use crate::{
         Store,
         classes::{Class, Thaw},
     },
-    support::time::{Stamp, days_after},
+    time::{Stamp, days_after},
 };
 
 const COPIES: &str = "thawed/";

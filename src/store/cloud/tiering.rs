@@ -7,7 +7,7 @@ use super::{Api, Cloud, transport::Reply};
 use crate::{
     error::usage,
     store::{Condition, Role, StoreConfig, classes::Provider},
-    support::time::{Time, days_after},
+    time::{Time, days_after},
 };
 
 const THAW_DAYS: u32 = 3;
@@ -33,7 +33,7 @@ pub(super) struct Placement {
 }
 
 /// How an object is stored now.
-pub(crate) struct Standing {
+pub(crate) struct StorageState {
     pub class: Option<String>,
     /// When it got that class, where the store tells.
     pub class_since: Option<Time>,
@@ -127,11 +127,11 @@ impl Cloud {
     }
 
     /// Reads no byte of the object. `None` if it is absent.
-    pub async fn standing(&self, key: &str) -> Result<Option<Standing>> {
+    pub async fn standing(&self, key: &str) -> Result<Option<StorageState>> {
         Ok(self.headers(key).await?.map(|reply| self.standing_in(&reply)))
     }
 
-    pub(super) fn standing_in(&self, reply: &Reply) -> Standing {
+    pub(super) fn standing_in(&self, reply: &Reply) -> StorageState {
         let is =
             |name, value: &str| reply.header(name).is_some_and(|it| it.eq_ignore_ascii_case(value));
         let is_held = is("x-amz-object-lock-legal-hold", "on") || is("x-ms-legal-hold", "true");
@@ -140,7 +140,7 @@ impl Cloud {
             "x-goog-object-lock-retain-until-date",
             "x-ms-immutability-policy-until-date",
         ]));
-        Standing {
+        StorageState {
             class: reply.header(self.class_header()).map(str::to_owned),
             class_since: reply.time("x-ms-access-tier-change-time"),
             locked_until: if is_held { Some(Time::MAX_UTC) } else { until },

@@ -12,13 +12,13 @@ use tokio::{
 };
 
 use super::errors::Failure;
-use crate::support::time::Time;
+use crate::time::Time;
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 const FRAME_BYTES: usize = 256 << 10;
 /// What the kernel may have taken from us and not yet sent.
 const SOCKET_BYTES: u32 = 4 << 20;
-const MOST_ERROR_BYTES: u64 = 64 << 10;
+const MAX_ERROR_BYTES: u64 = 64 << 10;
 
 #[derive(Debug, Clone)]
 pub(super) struct Transport {
@@ -100,7 +100,7 @@ impl Transport {
                 size if is_success && size > limit => {
                     return Err(Failure::TooLarge { size, limit });
                 }
-                size if !is_success && size > MOST_ERROR_BYTES => break None,
+                size if !is_success && size > MAX_ERROR_BYTES => break None,
                 _ => {}
             }
         };

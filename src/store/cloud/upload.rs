@@ -15,16 +15,16 @@ use tracing::Instrument;
 
 use super::{Cloud, multipart::Multipart, tiering::Placement};
 use crate::{
-    store::{Condition, Trouble, Upload, UploadPlan, Uploaded},
-    support::blocking,
+    pipeline::blocking,
+    store::{Condition, StoreErrorKind, Upload, UploadPlan, Uploaded},
 };
 
-const MOST_WHOLE_BYTES: usize = 8 << 20;
+const MAX_WHOLE_BYTES: usize = 8 << 20;
 /// The least that S3 takes. Small parts keep more requests under way in the same memory.
 const LEAST_PART_BYTES: u64 = 5 << 20;
 /// For the part that is being filled and those on their way.
 const BUFFER_BYTES: usize = 20 << 20;
-const MOST_PARTS: usize = 10_000;
+const MAX_PARTS: usize = 10_000;
 /// The rest is room for an archive that outgrows its estimate.
 const PLANNED_PARTS: u64 = 7000;
 
@@ -84,7 +84,7 @@ impl CloudUpload {
         if self.multipart.is_some() {
             self.part_bytes
         } else {
-            self.part_bytes.max(MOST_WHOLE_BYTES)
+            self.part_bytes.max(MAX_WHOLE_BYTES)
         }
     }
 
@@ -92,7 +92,7 @@ impl CloudUpload {
     fn send_part(&mut self) -> Result<Starting> {
         let number = self.sent.len() + self.sending.len() + 1;
         let key = &self.plan.unique_key;
-        ensure!(number <= MOST_PARTS, "{} needs over {MOST_PARTS} parts", self.store.place(key));
+        ensure!(number <= MAX_PARTS, "{} needs over {MAX_PARTS} parts", self.store.place(key));
         let multipart = self.multipart.get_or_insert_with(|| {
             let headers = self.placement.headers.clone();
             let start = Multipart::start(self.store.clone(), key.clone(), headers);
@@ -143,7 +143,7 @@ impl CloudUpload {
 
 async fn started(starting: Starting) -> Result<Multipart> {
     let copy = |error: Arc<anyhow::Error>| {
-        Trouble::of(&error).unwrap_or(Trouble::Refused).error(format!("{error:#}"))
+        StoreErrorKind::of(&error).unwrap_or(StoreErrorKind::Refused).error(format!("{error:#}"))
     };
     starting.await.map_err(copy)
 }

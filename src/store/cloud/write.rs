@@ -12,7 +12,7 @@ use super::{
     transport::Reply,
     version,
 };
-use crate::store::{Condition, Trouble, Version, classes::Provider};
+use crate::store::{Condition, StoreErrorKind, Version, classes::Provider};
 
 pub(super) const NO_CONDITIONS_REMEDY: &str = "use another store, or give --single-writer if no \
     two archivers will ever write to it at once";
@@ -60,7 +60,7 @@ impl Cloud {
             Ok(reply) => Ok(reply.as_ref().map(version)),
             Err(failure) if is_unmet(&failure, condition) => Ok(None),
             Err(failure) if failure.status() == Some(501) && !self.bucket.single_writer => {
-                Err(Trouble::Unsupported.error(format!(
+                Err(StoreErrorKind::Unsupported.error(format!(
                     "{} has no conditional writes ({failure}); {NO_CONDITIONS_REMEDY}",
                     self.place("")
                 )))

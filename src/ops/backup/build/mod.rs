@@ -11,10 +11,10 @@ use crate::{
     archive::{format::Format, writer::Packing},
     engine::Engine,
     entry::{Codec, Entry, Method},
+    pipeline::blocking,
     primary::manifest::Manifest,
     secondary::keys,
     store::UploadPlan,
-    support::blocking,
 };
 
 /// Stores the archive and returns its entry. `None` if another run took the key first.
@@ -37,7 +37,7 @@ pub(super) async fn build(
         let packing =
             Packing { codec, level: options.level, recipients: options.encrypt_to.clone() };
         let (stem, suffix) = (keys::stem(&manifest.commit), packing.format().suffix());
-        let unique_key = format!("{stem}-{:012x}{suffix}", secondary.world.random() >> 16);
+        let unique_key = format!("{stem}-{:012x}{suffix}", secondary.clock.random() >> 16);
         let key = Some(stem + &suffix).filter(|key| !is_taken(key)).unwrap_or(unique_key.clone());
         let upload = secondary.store.upload(UploadPlan { key, unique_key, expected_size }).await?;
         anyhow::Ok((packing, upload))
@@ -81,7 +81,7 @@ pub(super) async fn build(
     let Some(uploaded) = written.publish().await? else { return Ok(None) };
     findings.unchecked.iter().for_each(|warning| tracing::warn!("{warning}"));
     let mut entry =
-        Entry::new(uploaded.key, manifest.commit.clone(), codec, size, secondary.world.now());
+        Entry::new(uploaded.key, manifest.commit.clone(), codec, size, secondary.clock.now());
     findings.record(&mut entry);
     entry.sha256 = Some(sha256);
     entry.method = Some(method);

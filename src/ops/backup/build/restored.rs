@@ -15,12 +15,14 @@ use crate::{
         tar::Member,
         writer::{ArchiveWriter, Packing, Sink},
     },
+    commit::Commit,
     engine::{Engine, Task},
-    entry::{Codec, Commit, Method},
+    entry::{Codec, Method},
+    files::Scratch,
+    pipeline::blocking::Worker,
     postgres::lsn::Lsn,
     secondary::write::{Uploader, Written},
     store::Upload,
-    support::{blocking::Worker, files::Scratch},
 };
 
 /// A commit as a temporary datadir.

@@ -12,19 +12,19 @@ use crate::{
         writer::{ArchiveWriter, Packing},
     },
     ops::backup::Run,
-    primary::{manifest::Manifest, segments},
-    secondary::write::{Uploader, Written},
-    store::{Download, Upload},
-    support::{
+    pipeline::{
         blocking::Worker,
         chunks::{self, Chunks},
         progress::Progress,
     },
+    primary::{manifest::Manifest, segments},
+    secondary::write::{Uploader, Written},
+    store::{Download, Upload},
 };
 
 /// A commit's objects, opened.
 pub(super) struct Source {
-    primary: crate::Primary,
+    primary: crate::primary::Primary,
     manifest: Manifest,
     snapshot: Download,
     wal: futures::stream::BoxStream<'static, Result<bytes::Bytes>>,

@@ -32,7 +32,7 @@ use crate::{
         cloud::transport::{Transport, parse_time},
         config::var,
     },
-    support::text,
+    text,
 };
 
 const ENDPOINT: &[&str] = &["GOOGLE_BASE_URL", "STORAGE_EMULATOR_HOST"];

@@ -18,7 +18,7 @@ use tokio::sync::Mutex;
 use crate::store::cloud::{errors::Failure, transport::Transport};
 
 const REFRESH_MARGIN: Duration = Duration::from_secs(180);
-const MOST_TOKEN_BYTES: u64 = 1 << 20;
+const MAX_TOKEN_BYTES: u64 = 1 << 20;
 const ATTEMPTS: u32 = 2;
 
 /// A value, and when it expires.
@@ -76,7 +76,7 @@ pub(super) async fn ask(transport: &Transport, request: http::Request<Bytes>) ->
     }
     let mut attempts = 1..ATTEMPTS;
     let reply = loop {
-        let reply = transport.exchange(request.clone(), MOST_TOKEN_BYTES).await;
+        let reply = transport.exchange(request.clone(), MAX_TOKEN_BYTES).await;
         let reply = reply.and_then(|mut reply| reply.cut.take().map_or(Ok(reply), Err));
         if reply.as_ref().is_ok_and(|it| it.status < 500) || attempts.next().is_none() {
             break reply.map_err(|failure| anyhow!("cannot reach {host}: {failure}"))?;

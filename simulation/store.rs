@@ -1,0 +1,191 @@
+//! A store in memory.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex},
+};
+
+use anyhow::{Result, anyhow, bail};
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+
+use super::wire::Wire;
+use crate::{
+    store::{
+        Condition, Download, Listing, Meta, Object, Store, StoreErrorKind, Upload, UploadPlan,
+        Uploaded, Version,
+    },
+    time::Time,
+};
+
+#[derive(Default)]
+pub(super) struct Bucket {
+    objects: BTreeMap<String, (Bytes, Version, Time)>,
+    writes: u64,
+}
+
+impl Bucket {
+    /// Stores an object, or deletes it, and returns what was there.
+    pub fn set(&mut self, key: &str, bytes: Option<Bytes>, now: Time) -> Option<Bytes> {
+        self.writes += 1;
+        let version = Version { etag: Some(self.writes.to_string()), ..Version::default() };
+        let old = match bytes {
+            Some(bytes) => self.objects.insert(key.into(), (bytes, version, now)),
+            None => self.objects.remove(key),
+        };
+        old.map(|(bytes, ..)| bytes)
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &String> {
+        self.objects.keys()
+    }
+
+    fn get(&self, key: &str) -> Option<Object> {
+        let (bytes, version, _) = self.objects.get(key)?.clone();
+        Some(Object { bytes, version })
+    }
+
+    fn head(&self, key: &str) -> Option<Meta> {
+        let (bytes, _, modified) = self.objects.get(key)?;
+        Some(Meta { key: key.into(), size: bytes.len() as u64, modified: *modified })
+    }
+}
+
+enum Write {
+    Create(Bytes),
+    Swap(Version, Bytes),
+    /// As the end of a multipart upload, which replaces whatever is there.
+    Force(Bytes),
+    Delete,
+}
+
+/// A bucket at the end of a wire. With no wire it answers at once, and cannot be written.
+#[derive(Clone)]
+pub(super) struct Memory {
+    name: &'static str,
+    bucket: Arc<Mutex<Bucket>>,
+    wire: Option<Arc<Wire>>,
+}
+
+impl Memory {
+    pub fn new(name: &'static str, bucket: &Arc<Mutex<Bucket>>, wire: Option<&Arc<Wire>>) -> Self {
+        Self { name, bucket: bucket.clone(), wire: wire.cloned() }
+    }
+
+    async fn read<T>(
+        &self,
+        verb: &str,
+        key: &str,
+        look: impl FnOnce(&Bucket, &str) -> T + Send + 'static,
+    ) -> Result<T> {
+        let (bucket, owned) = (self.bucket.clone(), key.to_owned());
+        let effect = move || look(&bucket.lock().unwrap(), &owned);
+        match &self.wire {
+            Some(wire) => wire.send(format!("{verb} {key}"), false, effect).await,
+            None => Ok(effect()),
+        }
+    }
+
+    async fn write(&self, key: &str, write: Write) -> Result<bool> {
+        let Some(wire) = &self.wire else { bail!("a check wrote {key}") };
+        let verb = if matches!(write, Write::Delete) { "DELETE" } else { "PUT" };
+        let request = format!("{verb} {key}");
+        let (stage, bucket, key) = (wire.stage.clone(), self.bucket.clone(), key.to_owned());
+        if Arc::ptr_eq(&bucket, &stage.primary) {
+            stage.judge(Err(anyhow!("the primary is only read, but got {request}")));
+        }
+        let effect = move || {
+            let found = bucket.lock().unwrap().get(&key).map(|object| object.version);
+            let new = match write {
+                Write::Create(bytes) if found.is_none() => Some(bytes),
+                Write::Swap(version, bytes) if found.as_ref() == Some(&version) => Some(bytes),
+                Write::Force(bytes) => Some(bytes),
+                Write::Delete => None,
+                Write::Create(_) | Write::Swap(..) => {
+                    stage.note("    refused");
+                    return false;
+                }
+            };
+            let old = bucket.lock().unwrap().set(&key, new.clone(), stage.now());
+            stage.judge(stage.rules.lock().unwrap().after_write(&stage, &key, old, new));
+            true
+        };
+        wire.send(request, true, effect).await
+    }
+}
+
+#[async_trait]
+impl Store for Memory {
+    fn url(&self, key: &str) -> String {
+        format!("{}/{key}", self.name)
+    }
+
+    fn child(&self, prefix: &str) -> Result<Arc<dyn Store>> {
+        bail!("the simulation has one database, and none under {prefix}")
+    }
+
+    async fn get(&self, key: &str, _limit: u64) -> Result<Option<Object>> {
+        self.read("get", key, Bucket::get).await
+    }
+
+    async fn head(&self, key: &str) -> Result<Option<Meta>> {
+        self.read("head", key, Bucket::head).await
+    }
+
+    async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Listing> {
+        let after = after.unwrap_or_default().to_owned();
+        let list = move |bucket: &Bucket, prefix: &str| {
+            let keys = bucket.keys().filter(|key| key.starts_with(prefix) && **key > after);
+            Listing { objects: keys.filter_map(|key| bucket.head(key)).collect(), dirs: Vec::new() }
+        };
+        self.read("list", prefix, list).await
+    }
+
+    async fn put(&self, key: &str, bytes: Bytes, condition: Condition<'_>) -> Result<bool> {
+        let write = match condition {
+            Condition::Absent => Write::Create(bytes),
+            Condition::Is(version) => Write::Swap(version.clone(), bytes),
+        };
+        self.write(key, write).await
+    }
+
+    async fn delete(&self, key: &str) -> Result<()> {
+        self.write(key, Write::Delete).await.map(drop)
+    }
+
+    async fn download(&self, key: &str) -> Result<Download> {
+        let missing = || StoreErrorKind::Missing.error(format!("{} is missing", self.url(key)));
+        let bytes = self.read("download", key, Bucket::get).await?.ok_or_else(missing)?.bytes;
+        Ok(Download { size: bytes.len() as u64, body: stream::iter([Ok(bytes)]).boxed() })
+    }
+
+    async fn upload(&self, plan: UploadPlan) -> Result<Box<dyn Upload>> {
+        Ok(Box::new(Gathered { store: self.clone(), plan, bytes: Vec::new() }))
+    }
+}
+
+struct Gathered {
+    store: Memory,
+    plan: UploadPlan,
+    bytes: Vec<u8>,
+}
+
+#[async_trait]
+impl Upload for Gathered {
+    async fn write(&mut self, bytes: Bytes) -> Result<()> {
+        self.bytes.extend_from_slice(&bytes);
+        Ok(())
+    }
+
+    async fn finish(self: Box<Self>) -> Result<Option<Uploaded>> {
+        let Self { store, plan, bytes } = *self;
+        let (key, write) = match &store.wire {
+            Some(wire) if wire.stage.conditions.is_multipart => {
+                (plan.unique_key, Write::Force(bytes.into()))
+            }
+            _ => (plan.key, Write::Create(bytes.into())),
+        };
+        Ok(store.write(&key, write).await?.then(|| Uploaded { key, ..Uploaded::default() }))
+    }
+}

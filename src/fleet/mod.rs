@@ -1,0 +1,159 @@
+//! Many databases, each under its own prefix, which the secondary mirrors.
+//!
+//! A database's name is its path below the root. One that fails stops no other.
+
+mod backup;
+mod discover;
+mod shard;
+
+use std::{cell::RefCell, collections::HashSet, sync::Arc, time::Duration};
+
+use anyhow::{Error, Result};
+use futures::{StreamExt, stream};
+use tokio::sync::Semaphore;
+use tracing::Instrument;
+
+pub(crate) use self::{backup::Backed, discover::Discovery, shard::Shard};
+use crate::{
+    error::usage,
+    primary::Primary,
+    secondary::Secondary,
+    store::{Role, Store},
+};
+
+/// The name of a database that lies at the root itself.
+pub(crate) const ROOT: &str = ".";
+
+pub(crate) struct Fleet {
+    secondary: Secondary,
+    shard: Shard,
+    concurrency: usize,
+    transfers: Semaphore,
+    /// Whether the root is the one database, and nothing is searched for.
+    is_single: bool,
+    /// From the last search of the primary. Each name saves its database's next backup a listing.
+    unnumbered: RefCell<HashSet<String>>,
+    /// How long a search, or a step on one database, may take.
+    pub deadline: Duration,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("it was abandoned at its deadline of {}; check the stores, or raise --deadline", humantime::format_duration(*.0))]
+pub(crate) struct Overdue(Duration);
+
+impl Fleet {
+    /// Works on `concurrency` databases at once, of which `transfers` may be moving archives.
+    pub fn new(secondary: Secondary, shard: Shard, concurrency: usize, transfers: usize) -> Self {
+        Self {
+            secondary,
+            shard,
+            concurrency,
+            transfers: Semaphore::new(transfers),
+            is_single: false,
+            unnumbered: RefCell::default(),
+            deadline: Duration::MAX,
+        }
+    }
+
+    /// One database, at the root.
+    pub fn single(secondary: Secondary) -> Self {
+        Self { is_single: true, ..Self::new(secondary, Shard::WHOLE, 1, 1) }
+    }
+
+    pub fn is_single(&self) -> bool {
+        self.is_single
+    }
+
+    /// Refuses a primary that is the secondary.
+    pub fn check(&self, primary: &Primary) -> Result<()> {
+        if primary.store.identity() == self.secondary.store.identity() {
+            return Err(usage!(
+                "the primary and the secondary are the same place; choose another secondary"
+            ));
+        }
+        Ok(())
+    }
+
+    /// This shard's databases in the primary.
+    pub async fn live(&self, primary: &Primary) -> Result<Discovery> {
+        self.check(primary)?;
+        let skip = Some(self.secondary.store.identity());
+        let mut discovery = self.search(&primary.store, Role::Primary, skip).await?;
+        self.unnumbered.replace(std::mem::take(&mut discovery.unnumbered));
+        Ok(discovery)
+    }
+
+    /// This shard's databases in the secondary.
+    pub async fn stored(&self) -> Result<Discovery> {
+        self.search(&self.secondary.store, Role::Secondary, None).await
+    }
+
+    /// Every shard reports an obstacle, since any shard's databases may be behind it.
+    async fn search(
+        &self,
+        root: &Arc<dyn Store>,
+        role: Role,
+        skip: Option<String>,
+    ) -> Result<Discovery> {
+        if self.is_single {
+            return Ok(Discovery::of([ROOT.into()]));
+        }
+        let mut discovery =
+            self.in_time(discover::search(root, role, skip, self.concurrency)).await?;
+        discovery.names.retain(|name| self.shard.holds(name));
+        discovery.unnumbered.retain(|name| discovery.names.binary_search(name).is_ok());
+        Ok(discovery)
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.shard == Shard::WHOLE
+    }
+
+    /// Gives `work` each database's name and secondary. The results are sorted by name, with the
+    /// census's obstacles among them.
+    pub async fn each<T>(
+        &self,
+        discovery: Discovery,
+        work: impl AsyncFn(&str, Secondary) -> Result<T>,
+    ) -> Vec<(String, Result<T, Error>)> {
+        let work = &work;
+        let one = |name: String| async move {
+            let result = async {
+                let secondary = match name.as_str() {
+                    ROOT => self.secondary.clone(),
+                    name => self.secondary.child(name)?,
+                };
+                work(&name, secondary).await
+            };
+            // At the highest level, so that --quiet still says which database a warning is about.
+            let span = match self.is_single {
+                true => tracing::Span::none(),
+                false => tracing::error_span!("fleet", database = name),
+            };
+            let result = Box::pin(result).instrument(span).await;
+            (name, result)
+        };
+        let results = stream::iter(discovery.names).map(one).buffer_unordered(self.concurrency);
+        let mut results: Vec<_> = results.collect().await;
+        results.extend(discovery.obstacles.into_iter().map(|(name, error)| (name, Err(error))));
+        results.sort_by(|a, b| a.0.cmp(&b.0));
+        results
+    }
+
+    /// Runs work that moves an archive, and so takes memory, when its turn comes.
+    pub async fn transfer<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let _turn = self.transfers.acquire().await?;
+        self.in_time(work).await
+    }
+
+    pub async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        tokio::time::timeout(self.deadline, work).await.map_err(|_| Overdue(self.deadline))?
+    }
+}
+
+impl Primary {
+    /// The database of this name, in the fleet whose root this is.
+    pub(crate) fn member(&self, name: &str) -> Result<Self> {
+        Ok(if name == ROOT { self.clone() } else { Self { store: self.store.child(name)? } })
+    }
+}
