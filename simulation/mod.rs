@@ -1,17 +1,18 @@
 //! A deterministic simulation of the real backup, prune and follower: see `docs/simulation.md`.
 //!
-//! A seed chooses the [`conditions`], and a [`scenario`] plays them out on a [`stage`]. Actors reach
-//! the in-memory [`store`] over a faulty [`wire`], beside a modelled [`writer`]. The [`rules`] are
-//! checked after every write, and an [`audit`] restores what the secondary offers.
+//! A seed chooses the [`config`], and a [`scenario`] runs it in a [`harness`]. Actors reach
+//! the in-memory [`store`] over a faulty [`network`], beside a modelled [`writer`]. The
+//! [`invariants`] are checked after every write, and [`restore_check`] restores what the secondary
+//! offers.
 
-mod audit;
-mod conditions;
-mod rules;
-mod sabotage;
+mod config;
+mod faulty_store;
+mod harness;
+mod invariants;
+mod network;
+mod restore_check;
 mod scenario;
-mod stage;
 mod store;
-mod wire;
 mod writer;
 
 use std::{
@@ -21,10 +22,10 @@ use std::{
     thread,
 };
 
-use self::{sabotage::Sabotage, scenario::play};
+use self::{faulty_store::InjectedBug, scenario::simulate};
 
 const SEEDS: &str = "SIMULATION_SEEDS";
-const USUAL_SEEDS: Range<u64> = 0..2000;
+const DEFAULT_SEEDS: Range<u64> = 0..2000;
 
 /// The range `FIRST..END`, or the one seed, that the environment asks for.
 fn chosen_seeds() -> Option<Range<u64>> {
@@ -38,19 +39,19 @@ fn chosen_seeds() -> Option<Range<u64>> {
 
 #[test]
 fn the_rules_hold_under_every_seed() {
-    let seeds = chosen_seeds().unwrap_or(USUAL_SEEDS);
+    let seeds = chosen_seeds().unwrap_or(DEFAULT_SEEDS);
     let next = AtomicU64::new(seeds.start);
     let work = || {
         let (mut failures, mut events) = (Vec::new(), Vec::new());
         while let seed = next.fetch_add(1, Ordering::Relaxed)
             && seed < seeds.end
         {
-            let story = play(seed, None);
+            let trace = simulate(seed, None);
             if seeds.end - seeds.start == 1 {
-                println!("{}", story.trace.join("\n"));
+                println!("{}", trace.lines.join("\n"));
             }
-            failures.extend(story.violation.map(|why| format!("seed {seed}: {why}")));
-            events.extend(story.events);
+            failures.extend(trace.violation.map(|why| format!("seed {seed}: {why}")));
+            events.extend(trace.events);
         }
         (failures, events)
     };
@@ -70,8 +71,9 @@ fn the_rules_hold_under_every_seed() {
         failures.len(),
         failures[..failures.len().min(200)].join("\n")
     );
-    if seeds == USUAL_SEEDS {
-        let unseen = Vec::from_iter(stage::EVENTS.iter().filter(|it| !totals.contains_key(**it)));
+    if seeds == DEFAULT_SEEDS {
+        let unseen =
+            Vec::from_iter(harness::EXPECTED_EVENTS.iter().filter(|it| !totals.contains_key(**it)));
         assert!(unseen.is_empty(), "no seed led to {unseen:?}");
     }
 }
@@ -79,33 +81,36 @@ fn the_rules_hold_under_every_seed() {
 #[test]
 fn a_seed_always_gives_the_same_trace() {
     for seed in 0..50 {
-        let trace = play(seed, None).trace;
-        assert_eq!(trace, play(seed, None).trace, "seed {seed}");
+        let trace = simulate(seed, None).lines;
+        assert_eq!(trace, simulate(seed, None).lines, "seed {seed}");
         assert!(trace.len() > 20, "seed {seed} did next to nothing");
     }
 }
 
-fn assert_caught(sabotage: Sabotage, rule: &str) {
-    let mut violations = (0..200).filter_map(|seed| play(seed, Some(sabotage)).violation);
-    assert!(violations.any(|why| why.contains(rule)), "{sabotage:?} went unnoticed");
+fn assert_caught(bug: InjectedBug, rule: &str) {
+    let mut violations = (0..200).filter_map(|seed| simulate(seed, Some(bug)).violation);
+    assert!(violations.any(|why| why.contains(rule)), "{bug:?} went unnoticed");
 }
 
 #[test]
 fn appending_before_the_upload_is_caught() {
-    assert_caught(Sabotage::AppendBeforeUpload, "is listed without its object");
+    assert_caught(InjectedBug::AppendBeforeUpload, "is listed without its object");
 }
 
 #[test]
 fn deleting_before_the_tombstone_is_caught() {
-    assert_caught(Sabotage::DeleteBeforeTombstone, "was deleted without a tombstone");
+    assert_caught(InjectedBug::DeleteBeforeTombstone, "was deleted without a tombstone");
 }
 
 #[test]
 fn replacing_the_index_without_comparing_is_caught() {
-    assert_caught(Sabotage::Overwrite("backups/index.json"), "left the index without a tombstone");
+    assert_caught(
+        InjectedBug::Overwrite("backups/index.json"),
+        "left the index without a tombstone",
+    );
 }
 
 #[test]
 fn replacing_a_chunk_is_caught() {
-    assert_caught(Sabotage::Overwrite("wal/"), "was overwritten");
+    assert_caught(InjectedBug::Overwrite("wal/"), "was overwritten");
 }

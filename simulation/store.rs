@@ -10,7 +10,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 
-use super::wire::Wire;
+use super::network::Network;
 use crate::{
     store::{
         Condition, Download, Listing, Meta, Object, Store, StoreErrorKind, Upload, UploadPlan,
@@ -60,40 +60,44 @@ enum Write {
     Delete,
 }
 
-/// A bucket at the end of a wire. With no wire it answers at once, and cannot be written.
+/// A bucket behind a simulated network. With no network it answers at once, and cannot be written.
 #[derive(Clone)]
-pub(super) struct Memory {
+pub(super) struct MemoryStore {
     name: &'static str,
     bucket: Arc<Mutex<Bucket>>,
-    wire: Option<Arc<Wire>>,
+    network: Option<Arc<Network>>,
 }
 
-impl Memory {
-    pub fn new(name: &'static str, bucket: &Arc<Mutex<Bucket>>, wire: Option<&Arc<Wire>>) -> Self {
-        Self { name, bucket: bucket.clone(), wire: wire.cloned() }
+impl MemoryStore {
+    pub fn new(
+        name: &'static str,
+        bucket: &Arc<Mutex<Bucket>>,
+        network: Option<&Arc<Network>>,
+    ) -> Self {
+        Self { name, bucket: bucket.clone(), network: network.cloned() }
     }
 
     async fn read<T>(
         &self,
         verb: &str,
         key: &str,
-        look: impl FnOnce(&Bucket, &str) -> T + Send + 'static,
+        query: impl FnOnce(&Bucket, &str) -> T + Send + 'static,
     ) -> Result<T> {
         let (bucket, owned) = (self.bucket.clone(), key.to_owned());
-        let effect = move || look(&bucket.lock().unwrap(), &owned);
-        match &self.wire {
-            Some(wire) => wire.send(format!("{verb} {key}"), false, effect).await,
+        let effect = move || query(&bucket.lock().unwrap(), &owned);
+        match &self.network {
+            Some(network) => network.send(format!("{verb} {key}"), false, effect).await,
             None => Ok(effect()),
         }
     }
 
     async fn write(&self, key: &str, write: Write) -> Result<bool> {
-        let Some(wire) = &self.wire else { bail!("a check wrote {key}") };
+        let Some(network) = &self.network else { bail!("a check wrote {key}") };
         let verb = if matches!(write, Write::Delete) { "DELETE" } else { "PUT" };
         let request = format!("{verb} {key}");
-        let (stage, bucket, key) = (wire.stage.clone(), self.bucket.clone(), key.to_owned());
-        if Arc::ptr_eq(&bucket, &stage.primary) {
-            stage.judge(Err(anyhow!("the primary is only read, but got {request}")));
+        let (harness, bucket, key) = (network.harness.clone(), self.bucket.clone(), key.to_owned());
+        if Arc::ptr_eq(&bucket, &harness.primary) {
+            harness.check(Err(anyhow!("the primary is only read, but got {request}")));
         }
         let effect = move || {
             let found = bucket.lock().unwrap().get(&key).map(|object| object.version);
@@ -103,20 +107,20 @@ impl Memory {
                 Write::Force(bytes) => Some(bytes),
                 Write::Delete => None,
                 Write::Create(_) | Write::Swap(..) => {
-                    stage.note("    refused");
+                    harness.log("    refused");
                     return false;
                 }
             };
-            let old = bucket.lock().unwrap().set(&key, new.clone(), stage.now());
-            stage.judge(stage.rules.lock().unwrap().after_write(&stage, &key, old, new));
+            let old = bucket.lock().unwrap().set(&key, new.clone(), harness.now());
+            harness.check(harness.invariants.lock().unwrap().after_write(&harness, &key, old, new));
             true
         };
-        wire.send(request, true, effect).await
+        network.send(request, true, effect).await
     }
 }
 
 #[async_trait]
-impl Store for Memory {
+impl Store for MemoryStore {
     fn url(&self, key: &str) -> String {
         format!("{}/{key}", self.name)
     }
@@ -161,18 +165,18 @@ impl Store for Memory {
     }
 
     async fn upload(&self, plan: UploadPlan) -> Result<Box<dyn Upload>> {
-        Ok(Box::new(Gathered { store: self.clone(), plan, bytes: Vec::new() }))
+        Ok(Box::new(BufferedUpload { store: self.clone(), plan, bytes: Vec::new() }))
     }
 }
 
-struct Gathered {
-    store: Memory,
+struct BufferedUpload {
+    store: MemoryStore,
     plan: UploadPlan,
     bytes: Vec<u8>,
 }
 
 #[async_trait]
-impl Upload for Gathered {
+impl Upload for BufferedUpload {
     async fn write(&mut self, bytes: Bytes) -> Result<()> {
         self.bytes.extend_from_slice(&bytes);
         Ok(())
@@ -180,8 +184,8 @@ impl Upload for Gathered {
 
     async fn finish(self: Box<Self>) -> Result<Option<Uploaded>> {
         let Self { store, plan, bytes } = *self;
-        let (key, write) = match &store.wire {
-            Some(wire) if wire.stage.conditions.is_multipart => {
+        let (key, write) = match &store.network {
+            Some(network) if network.harness.config.is_multipart => {
                 (plan.unique_key, Write::Force(bytes.into()))
             }
             _ => (plan.key, Write::Create(bytes.into())),

@@ -1,4 +1,4 @@
-//! A model of zeropg's writer, and the true history that the secondary is held to.
+//! A model of zeropg's writer, and the true history that the secondary is checked against.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -8,8 +8,8 @@ use chrono::TimeDelta;
 use fastrand::Rng;
 
 use super::{
-    conditions::{pick, skew},
-    stage::Stage,
+    config::{pick, skew},
+    harness::Harness,
 };
 use crate::{
     archive::tar::{BLOCK, Member, padding},
@@ -41,17 +41,17 @@ pub(super) struct State {
 
 impl State {
     /// This commit, and then each that led to it.
-    pub fn lineage(&self) -> impl Iterator<Item = &State> {
+    pub fn ancestors(&self) -> impl Iterator<Item = &State> {
         std::iter::successors(Some(self), |state| state.parent.as_deref())
     }
 
     pub fn descends_from(&self, commit: CommitId) -> bool {
-        self.lineage().any(|state| state.commit.id() == commit)
+        self.ancestors().any(|state| state.commit.id() == commit)
     }
 }
 
 /// The bytes of `log` from one address up to another, if it has them.
-pub(super) fn between(log: &Log, from: Lsn, to: Lsn) -> Option<&[u8]> {
+pub(super) fn wal_between(log: &Log, from: Lsn, to: Lsn) -> Option<&[u8]> {
     let offset = |lsn: Lsn| lsn.0.checked_sub(log.start.0).map(|offset| offset as usize);
     log.bytes.get(offset(from)?..offset(to)?)
 }
@@ -66,7 +66,7 @@ impl History {
     }
 
     /// Whether the current state is one that the primary had been in before.
-    pub fn has_gone_back(&self) -> bool {
+    pub fn is_rolled_back(&self) -> bool {
         self.0.iter().filter(|state| Arc::ptr_eq(state, self.current())).count() > 1
     }
 
@@ -77,43 +77,43 @@ impl History {
 }
 
 pub(super) struct Writer {
-    stage: Arc<Stage>,
-    dice: Rng,
+    harness: Arc<Harness>,
+    rng: Rng,
     /// Postgres's log, which can be a record ahead of the last commit.
     log: Log,
     token: u64,
     clock_error: TimeDelta,
-    is_new_life: bool,
+    has_restarted: bool,
 }
 
 impl Writer {
     /// Starts a database.
-    pub fn new(stage: &Arc<Stage>, dice: Rng) -> Self {
-        let (stage, log, clock_error) = (stage.clone(), Log::new(LAYOUT), TimeDelta::zero());
-        let mut writer = Self { stage, dice, log, token: 1, clock_error, is_new_life: false };
+    pub fn new(harness: &Arc<Harness>, rng: Rng) -> Self {
+        let (harness, log, clock_error) = (harness.clone(), Log::new(LAYOUT), TimeDelta::zero());
+        let mut writer = Self { harness, rng, log, token: 1, clock_error, has_restarted: false };
         writer.commit(None);
         writer
     }
 
     pub fn step(&mut self) {
-        let stage = self.stage.clone();
-        let history = stage.history.lock().unwrap().clone();
+        let harness = self.harness.clone();
+        let history = harness.history.lock().unwrap().clone();
         let current = history.current().clone();
-        match self.dice.u32(..16) {
-            0 | 1 if stage.conditions.has_wipes => {
-                stage.count("wipe");
-                self.begin_life(Log::new(LAYOUT));
+        match self.rng.u32(..16) {
+            0 | 1 if harness.config.has_wipes => {
+                harness.count("wipe");
+                self.restart(Log::new(LAYOUT));
                 self.commit(None);
             }
-            2..=4 if stage.conditions.has_rollbacks => {
-                stage.count("rollback");
-                let earlier = &history.0[self.dice.u32(..history.0.len() as u32) as usize];
-                self.begin_life(earlier.log.clone());
+            2..=4 if harness.config.has_rollbacks => {
+                harness.count("rollback");
+                let earlier = &history.0[self.rng.u32(..history.0.len() as u32) as usize];
+                self.restart(earlier.log.clone());
                 self.publish(earlier.clone(), "goes back to");
             }
             5..=7 => {
-                stage.count("new life");
-                self.begin_life(current.log.clone());
+                harness.count("restart");
+                self.restart(current.log.clone());
                 self.commit(Some(current));
             }
             _ => self.commit(Some(current)),
@@ -121,20 +121,20 @@ impl Writer {
     }
 
     pub fn commit_again(&mut self) {
-        let current = self.stage.history.lock().unwrap().current().clone();
+        let current = self.harness.history.lock().unwrap().current().clone();
         self.commit(Some(current));
     }
 
-    fn begin_life(&mut self, log: Log) {
-        (self.log, self.is_new_life) = (log, true);
+    fn restart(&mut self, log: Log) {
+        (self.log, self.has_restarted) = (log, true);
         self.token += 1;
-        if self.stage.conditions.skews_writer {
-            self.clock_error = skew(&mut self.dice);
+        if self.harness.config.skews_writer {
+            self.clock_error = skew(&mut self.rng);
         }
     }
 
     fn commit(&mut self, parent: Option<Arc<State>>) {
-        let now = self.stage.now() + self.clock_error;
+        let now = self.harness.now() + self.clock_error;
         self.write_record();
         self.log.commit(now);
         let commit = Commit {
@@ -147,34 +147,34 @@ impl Writer {
             fencing_token: self.token,
         };
         let state = match parent {
-            Some(parent) if self.dice.u32(..5) > 0 => self.ship(commit, parent),
+            Some(parent) if self.rng.u32(..5) > 0 => self.append_segment(commit, parent),
             parent => self.compact(commit, parent),
         };
-        self.is_new_life = false;
+        self.has_restarted = false;
         self.publish(Arc::new(state), "commits");
     }
 
     /// Most records are small. Some cross a page, and so in time a file.
     fn write_record(&mut self) {
-        let mut body = self.dice.u64(..).to_le_bytes().to_vec();
-        body.resize(pick(&mut self.dice, &[8, 30, 50, 100, 200, 300, 700, 7000]), 1);
+        let mut body = self.rng.u64(..).to_le_bytes().to_vec();
+        body.resize(pick(&mut self.rng, &[8, 30, 50, 100, 200, 300, 700, 7000]), 1);
         self.log.data(&body);
     }
 
-    /// Commits by a segment. A life's first replaces all that were there.
-    fn ship(&mut self, commit: Commit, parent: Arc<State>) -> State {
+    /// Commits by a segment. A session's first segment replaces all that were there.
+    fn append_segment(&mut self, commit: Commit, parent: Arc<State>) -> State {
         let mut state = State { commit, log: self.log.clone(), ..State::clone(&parent) };
         let mut end_lsn = self.log.end();
-        if self.dice.u32(..4) == 0 {
-            // A ragged tail: the start of a record, which is lost if this life ends here.
+        if self.rng.u32(..4) == 0 {
+            // A partial record: the start of a record, which is lost if this session ends here.
             self.write_record();
             end_lsn.0 += 24;
         }
-        if self.is_new_life {
+        if self.has_restarted {
             state.segments.drain(..).for_each(|old| drop(state.objects.remove(&old.key)));
         }
         let start_lsn = state.segments.last().map_or(state.flushed, |last| last.end_lsn);
-        let bytes = Bytes::copy_from_slice(between(&self.log, start_lsn, end_lsn).unwrap());
+        let bytes = Bytes::copy_from_slice(wal_between(&self.log, start_lsn, end_lsn).unwrap());
         let Commit { generation, commit_seq, .. } = &state.commit;
         let key = format!("generations/{generation}/wal/{commit_seq:08}-t{}.seg", self.token);
         let crc32 = crc32fast::hash(&bytes);
@@ -185,7 +185,7 @@ impl Writer {
 
     /// Commits by a snapshot, which has no WAL file before its checkpoint's.
     fn compact(&mut self, commit: Commit, parent: Option<Arc<State>>) -> State {
-        parent.iter().for_each(|_| self.stage.count("compaction"));
+        parent.iter().for_each(|_| self.harness.count("compaction"));
         let redo = self.log.data(format!("checkpoint at {}", commit.committed_at).as_bytes()).start;
         let cluster = Cluster { checkpoint: redo, redo, wal: LAYOUT, has_checksums: true };
         let mut tar = Vec::new();
@@ -200,7 +200,7 @@ impl Writer {
         let flushed = self.log.end();
         for file in (LAYOUT.file_of(redo).0..flushed.0).step_by(LAYOUT.file_bytes as usize).map(Lsn)
         {
-            let body = between(&self.log, file, LAYOUT.file_after(file).min(flushed)).unwrap();
+            let body = wal_between(&self.log, file, LAYOUT.file_after(file).min(flushed)).unwrap();
             add(LAYOUT.path(file), body, LAYOUT.file_bytes);
         }
         tar.extend_from_slice(&[0; 2 * BLOCK]);
@@ -230,7 +230,7 @@ impl Writer {
             "walFlushLsn": state.flushed,
             "walSegmentBytes": LAYOUT.file_bytes,
         });
-        let mut bucket = self.stage.primary.lock().unwrap();
+        let mut bucket = self.harness.primary.lock().unwrap();
         for key in Vec::from_iter(bucket.keys().cloned()) {
             bucket.set(&key, None, Time::default());
         }
@@ -238,11 +238,11 @@ impl Writer {
             bucket.set(key, Some(bytes.clone()), Time::default());
         }
         bucket.set(MANIFEST_KEY, Some(manifest.to_string().into()), Time::default());
-        self.stage.note(format_args!(
+        self.harness.log(format_args!(
             "WRITER {how} {generation}/{commit_seq} at {committed_at}, LSN {}, {} segments",
             state.log.end(),
             state.segments.len()
         ));
-        self.stage.history.lock().unwrap().0.push(state);
+        self.harness.history.lock().unwrap().0.push(state);
     }
 }

@@ -1,4 +1,4 @@
-//! Makes the real code's writes as a faulty archiver would, to show that the rules notice.
+//! Makes the real code's writes as a faulty archiver would, to show that the invariants notice.
 
 use std::sync::{Arc, Mutex};
 
@@ -6,53 +6,53 @@ use anyhow::Result;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use super::store::Memory;
+use super::store::MemoryStore;
 use crate::{
     secondary::{index::Index, keys},
     store::{Condition, Download, Listing, Meta, Object, Store, Upload, UploadPlan, Uploaded},
 };
 
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Sabotage {
+pub(super) enum InjectedBug {
     AppendBeforeUpload,
     DeleteBeforeTombstone,
     /// Ignores the condition of each write under this prefix.
     Overwrite(&'static str),
 }
 
-type Held = Arc<Mutex<Option<Box<dyn Upload>>>>;
+type PendingUpload = Arc<Mutex<Option<Box<dyn Upload>>>>;
 
-pub(super) struct Saboteur {
-    store: Memory,
-    sabotage: Sabotage,
-    held: Held,
+pub(super) struct FaultyStore {
+    store: MemoryStore,
+    bug: InjectedBug,
+    pending: PendingUpload,
 }
 
-impl Saboteur {
-    pub fn new(store: Memory, sabotage: Sabotage) -> Self {
-        Self { store, sabotage, held: Held::default() }
+impl FaultyStore {
+    pub fn new(store: MemoryStore, bug: InjectedBug) -> Self {
+        Self { store, bug, pending: PendingUpload::default() }
     }
 }
 
 #[async_trait]
-impl Store for Saboteur {
+impl Store for FaultyStore {
     async fn put(&self, key: &str, bytes: Bytes, condition: Condition<'_>) -> Result<bool> {
-        match self.sabotage {
-            Sabotage::AppendBeforeUpload if key == keys::INDEX => {
+        match self.bug {
+            InjectedBug::AppendBeforeUpload if key == keys::INDEX => {
                 let written = self.store.put(key, bytes, condition).await?;
-                let held = self.held.lock().unwrap().take();
-                if let Some(upload) = held {
+                let pending = self.pending.lock().unwrap().take();
+                if let Some(upload) = pending {
                     upload.finish().await?;
                 }
                 Ok(written)
             }
-            Sabotage::DeleteBeforeTombstone if key == keys::INDEX => {
-                for doomed in Index::parse(&bytes, key)?.tombstoned() {
-                    self.store.delete(doomed).await?;
+            InjectedBug::DeleteBeforeTombstone if key == keys::INDEX => {
+                for tombstoned in Index::parse(&bytes, key)?.tombstoned() {
+                    self.store.delete(tombstoned).await?;
                 }
                 self.store.put(key, bytes, condition).await
             }
-            Sabotage::Overwrite(prefix) if key.starts_with(prefix) => {
+            InjectedBug::Overwrite(prefix) if key.starts_with(prefix) => {
                 let version = self.store.get(key, u64::MAX).await?.map(|object| object.version);
                 self.store.put(key, bytes, version.as_ref().map_or(condition, Condition::Is)).await
             }
@@ -61,12 +61,12 @@ impl Store for Saboteur {
     }
 
     async fn upload(&self, plan: UploadPlan) -> Result<Box<dyn Upload>> {
-        if !matches!(self.sabotage, Sabotage::AppendBeforeUpload) {
+        if !matches!(self.bug, InjectedBug::AppendBeforeUpload) {
             return self.store.upload(plan).await;
         }
         let key = plan.unique_key.clone();
         let upload = self.store.upload(UploadPlan { key: key.clone(), ..plan }).await?;
-        Ok(Box::new(Postponed { upload, key, held: self.held.clone() }))
+        Ok(Box::new(DeferredUpload { upload, key, pending: self.pending.clone() }))
     }
 
     fn url(&self, key: &str) -> String {
@@ -99,20 +99,20 @@ impl Store for Saboteur {
 }
 
 /// An upload that says it is finished, and is so only after the next write of the index.
-struct Postponed {
+struct DeferredUpload {
     upload: Box<dyn Upload>,
     key: String,
-    held: Held,
+    pending: PendingUpload,
 }
 
 #[async_trait]
-impl Upload for Postponed {
+impl Upload for DeferredUpload {
     async fn write(&mut self, bytes: Bytes) -> Result<()> {
         self.upload.write(bytes).await
     }
 
     async fn finish(self: Box<Self>) -> Result<Option<Uploaded>> {
-        *self.held.lock().unwrap() = Some(self.upload);
+        *self.pending.lock().unwrap() = Some(self.upload);
         Ok(Some(Uploaded { key: self.key, ..Uploaded::default() }))
     }
 }

@@ -1,11 +1,12 @@
-//! Restores what the secondary offers with the real planner and reader, and holds it to the truth.
+//! Restores what the secondary offers with the real planner and reader, and compares it with
+//! the writer's history.
 
 use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
 
 use super::{
-    stage::Stage,
-    writer::{LAYOUT, State, between},
+    harness::Harness,
+    writer::{LAYOUT, State, wal_between},
 };
 use crate::{
     archive::{
@@ -22,25 +23,26 @@ use crate::{
 };
 
 /// Restores one backup, and one commit of each window. No time passes meanwhile.
-pub(super) async fn audit(stage: &Stage, dice: &mut Rng) -> Result<()> {
-    let history = stage.history.lock().unwrap().clone();
-    let (index, condemned, has_lost_floor) = {
-        let rules = stage.rules.lock().unwrap();
-        (rules.index.clone(), rules.condemned.clone(), rules.has_lost_floor())
+pub(super) async fn check_restores(harness: &Harness, rng: &mut Rng) -> Result<()> {
+    let history = harness.history.lock().unwrap().clone();
+    let (index, pending_deletes, has_lost_floor) = {
+        let invariants = harness.invariants.lock().unwrap();
+        (invariants.index.clone(), invariants.pending_deletes.clone(), invariants.has_lost_floor())
     };
-    let whole = Vec::from_iter(index.backups().iter().filter(|it| !condemned.contains(&it.key)));
-    if let Some(entry) = dice.choice(whole) {
-        let restored = restore(stage, entry, None, history.state(entry.commit_id())?).await;
+    let intact =
+        Vec::from_iter(index.backups().iter().filter(|it| !pending_deletes.contains(&it.key)));
+    if let Some(entry) = rng.choice(intact) {
+        let restored = restore(harness, entry, None, history.state(entry.commit_id())?).await;
         restored.with_context(|| format!("{entry} does not restore"))?;
-        stage.count("backup restored");
+        harness.count("backup restored");
     }
 
-    let timeline = Timeline::read(&stage.view(), &index).await?;
+    let timeline = Timeline::read(&harness.view(), &index).await?;
     let ranges = timeline.ranges();
     for Range { from, to } in &ranges {
-        let lineage = history.state(to.id())?.lineage();
-        let inside = lineage.take_while(|state| state.commit.commit_seq >= from.commit_seq);
-        let wanted = dice.choice(Vec::from_iter(inside)).context("a window is empty")?;
+        let ancestors = history.state(to.id())?.ancestors();
+        let inside = ancestors.take_while(|state| state.commit.commit_seq >= from.commit_seq);
+        let wanted = rng.choice(Vec::from_iter(inside)).context("a window is empty")?;
         // The follower need not have seen where a commit between the two ends.
         let target = match wanted.commit.commit_seq {
             seq if seq == from.commit_seq || seq == to.commit_seq => Target::Seq(seq),
@@ -53,14 +55,14 @@ pub(super) async fn audit(stage: &Stage, dice: &mut Rng) -> Result<()> {
         let replay =
             timeline.plan(&index, target, Some(&to.generation), &Identities::default()).await;
         let restored = match replay {
-            Ok(replay) if condemned.contains(&replay.base.key) => continue,
-            Ok(replay) => restore(stage, &replay.base.clone(), Some(replay), wanted).await,
+            Ok(replay) if pending_deletes.contains(&replay.base.key) => continue,
+            Ok(replay) => restore(harness, &replay.base.clone(), Some(replay), wanted).await,
             // Without its floor, a window promises WAL that was pruned. It must say so, no more.
             Err(_) if has_lost_floor => continue,
             Err(error) => Err(error),
         };
         restored.with_context(|| format!("the window to {to} does not restore to {target}"))?;
-        stage.count("point restored");
+        harness.count("point restored");
     }
     Ok(())
 }
@@ -68,15 +70,15 @@ pub(super) async fn audit(stage: &Stage, dice: &mut Rng) -> Result<()> {
 /// Fails unless the datadir's WAL is the writer's, and holds every transaction of `wanted` and no
 /// later one.
 async fn restore(
-    stage: &Stage,
+    harness: &Harness,
     base: &Entry,
     replay: Option<Replay>,
     wanted: &State,
 ) -> Result<()> {
-    let stored = stage.view().open_archive(base).await?;
+    let stored = harness.view().open_archive(base).await?;
     let stop = replay.as_ref().map(|replay| replay.stop_point.stopped_at.lsn);
     let (findings, wal) = blocking::run(move |worker| {
-        let mut wal = Wal::default();
+        let mut wal = WalCollector::default();
         let (findings, _) = stored.consume(&worker, |tar| {
             let Some(replay) = replay else { return reader::read(tar, None, &mut wal) };
             let mut checked = Inspected::new(&mut wal);
@@ -94,8 +96,8 @@ async fn restore(
     ensure!(last_commit.is_some_and(|it| it.end <= end), "it stops early, at {end}");
     let offset = |lsn: Lsn| (lsn.0 - LAYOUT.file_of(redo).0) as usize;
     let replayed = wal.bytes.get(offset(redo)..offset(end)).context("its WAL is short")?;
-    ensure!(Some(replayed) == between(&wanted.log, redo, end), "its WAL is not the writer's");
-    // A backup keeps the primary's ragged tail.
+    ensure!(Some(replayed) == wal_between(&wanted.log, redo, end), "its WAL is not the writer's");
+    // A backup keeps the partial record at the end of the primary's WAL.
     let rest =
         wal.bytes.get(offset(end) + if stop.is_some() { 0 } else { 24 }..).unwrap_or_default();
     ensure!(rest == vec![0; rest.len()], "it has WAL after {end}");
@@ -104,19 +106,19 @@ async fn restore(
 
 /// A datadir's WAL files, one after the other.
 #[derive(Default)]
-struct Wal {
+struct WalCollector {
     bytes: Vec<u8>,
-    is_inside: bool,
+    is_wal_file: bool,
 }
 
-impl Visitor for Wal {
+impl Visitor for WalCollector {
     fn begin(&mut self, member: &Member) -> Result<()> {
-        self.is_inside = LAYOUT.parse_path(&member.path).is_some();
+        self.is_wal_file = LAYOUT.parse_path(&member.path).is_some();
         Ok(())
     }
 
     fn write(&mut self, piece: &[u8]) -> Result<()> {
-        if self.is_inside {
+        if self.is_wal_file {
             self.bytes.extend_from_slice(piece);
         }
         Ok(())

@@ -12,15 +12,15 @@ use chrono::{DateTime, TimeDelta};
 use tokio::time::Instant;
 
 use super::{
-    conditions::Conditions,
-    rules::Rules,
-    store::{Bucket, Memory},
+    config::Config,
+    invariants::Invariants,
+    store::{Bucket, MemoryStore},
     writer::History,
 };
 use crate::{clock::Clock, secondary::Secondary, time::Time};
 
-/// What the usual seeds must lead to, lest a change leave the simulation idle.
-pub(super) const EVENTS: [&str; 17] = [
+/// Events that the default seeds must produce, so that no change can leave a path untested.
+pub(super) const EXPECTED_EVENTS: [&str; 17] = [
     "adoption",
     "archive deleted",
     "backup restored",
@@ -33,41 +33,41 @@ pub(super) const EVENTS: [&str; 17] = [
     "index lost",
     "late write",
     "lost reply",
-    "new life",
+    "restart",
     "pack",
     "point restored",
     "rollback",
     "wipe",
 ];
 
-pub(super) struct Stage {
-    pub conditions: Conditions,
+pub(super) struct Harness {
+    pub config: Config,
     pub primary: Arc<Mutex<Bucket>>,
     pub secondary: Arc<Mutex<Bucket>>,
     pub history: Mutex<History>,
-    pub rules: Mutex<Rules>,
-    pub story: Mutex<Story>,
+    pub invariants: Mutex<Invariants>,
+    pub trace: Mutex<Trace>,
     pub started: Instant,
     pub scheduler: ThreadId,
 }
 
 #[derive(Default)]
-pub(super) struct Story {
-    pub trace: Vec<String>,
+pub(super) struct Trace {
+    pub lines: Vec<String>,
     pub events: BTreeMap<&'static str, u64>,
-    /// The first rule that was broken.
+    /// The first invariant that was broken.
     pub violation: Option<String>,
 }
 
-impl Stage {
-    pub fn new(conditions: Conditions) -> Self {
+impl Harness {
+    pub fn new(config: Config) -> Self {
         Self {
-            story: Mutex::new(Story { trace: vec![format!("{conditions:?}")], ..Story::default() }),
-            conditions,
+            trace: Mutex::new(Trace { lines: vec![format!("{config:?}")], ..Trace::default() }),
+            config,
             primary: Arc::default(),
             secondary: Arc::default(),
             history: Mutex::default(),
-            rules: Mutex::default(),
+            invariants: Mutex::default(),
             started: Instant::now(),
             scheduler: thread::current().id(),
         }
@@ -78,30 +78,30 @@ impl Stage {
         self.started.elapsed().as_millis() as u64
     }
 
-    /// What a right clock shows.
+    /// The true time, without any actor's skew.
     pub fn now(&self) -> Time {
         let start = DateTime::from_timestamp(1_780_000_000, 0).unwrap();
-        start + TimeDelta::milliseconds(self.tick() as i64 * self.conditions.clock_speed)
+        start + TimeDelta::milliseconds(self.tick() as i64 * self.config.clock_speed)
     }
 
     /// The secondary as the checks see it: at once, and without faults.
     pub fn view(&self) -> Secondary {
-        let store = Arc::new(Memory::new("secondary", &self.secondary, None));
+        let store = Arc::new(MemoryStore::new("secondary", &self.secondary, None));
         Secondary { store, clock: Clock::new(Time::default, 0) }
     }
 
-    pub fn note(&self, line: impl Display) {
-        self.story.lock().unwrap().trace.push(format!("{:6} {line}", self.tick()));
+    pub fn log(&self, line: impl Display) {
+        self.trace.lock().unwrap().lines.push(format!("{:6} {line}", self.tick()));
     }
 
     pub fn count(&self, event: &'static str) {
-        *self.story.lock().unwrap().events.entry(event).or_default() += 1;
+        *self.trace.lock().unwrap().events.entry(event).or_default() += 1;
     }
 
-    pub fn judge(&self, verdict: Result<()>) {
-        if let Err(violation) = verdict {
-            self.note(format_args!("VIOLATION: {violation:#}"));
-            self.story.lock().unwrap().violation.get_or_insert(format!("{violation:#}"));
+    pub fn check(&self, result: Result<()>) {
+        if let Err(violation) = result {
+            self.log(format_args!("VIOLATION: {violation:#}"));
+            self.trace.lock().unwrap().violation.get_or_insert(format!("{violation:#}"));
         }
     }
 }

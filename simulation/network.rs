@@ -1,8 +1,8 @@
 //! The scheduler: when an actor's requests arrive, and what becomes of them.
 //!
-//! The runtime's time is paused. It jumps to the next timer only when no task and no blocking worker
-//! can run. Each actor owns one millisecond in every [`SLOTS`], and each request takes one of those
-//! for itself, so the order of all effects follows from the seed, however the threads are run.
+//! The runtime's time is paused. It jumps to the next timer only when no task and no blocking
+//! worker can run. Each actor owns one millisecond in every [`SLOTS`], and each request takes one
+//! of those for itself, so the order of all effects follows from the seed, however threads are run.
 
 use std::{
     collections::BTreeSet,
@@ -18,17 +18,17 @@ use anyhow::Result;
 use fastrand::Rng;
 use tokio::{sync::Notify, time::Sleep};
 
-use super::{conditions::pick, stage::Stage};
+use super::{config::pick, harness::Harness};
 use crate::store::StoreErrorKind;
 
 const SLOTS: u64 = 8;
 
-/// One actor's way to the stores.
-pub(super) struct Wire {
-    pub stage: Arc<Stage>,
+/// One actor's connection to the stores.
+pub(super) struct Network {
+    pub harness: Arc<Harness>,
     pub name: String,
     slot: u64,
-    dice: Mutex<Rng>,
+    rng: Mutex<Rng>,
     taken: Mutex<BTreeSet<u64>>,
     is_faulty: AtomicBool,
     crash: Notify,
@@ -42,21 +42,21 @@ enum Arrival {
     Late,
 }
 
-impl Wire {
-    pub fn new(stage: &Arc<Stage>, name: &str, slot: u64, dice: Rng) -> Arc<Self> {
+impl Network {
+    pub fn new(harness: &Arc<Harness>, name: &str, slot: u64, rng: Rng) -> Arc<Self> {
         assert!(slot < SLOTS);
         Arc::new(Self {
-            stage: stage.clone(),
+            harness: harness.clone(),
             name: format!("{name}{slot}"),
             slot,
-            dice: Mutex::new(dice),
+            rng: Mutex::new(rng),
             taken: Mutex::default(),
             is_faulty: AtomicBool::new(true),
             crash: Notify::new(),
         })
     }
 
-    pub fn heal(&self) {
+    pub fn stop_faults(&self) {
         self.is_faulty.store(false, Ordering::Relaxed);
     }
 
@@ -64,14 +64,14 @@ impl Wire {
         self.is_faulty.load(Ordering::Relaxed)
     }
 
-    /// Waits for up to about `most` milliseconds, and wakes at a moment when nothing else happens.
-    pub fn pause(&self, most: u64) -> Sleep {
-        let wanted = self.stage.tick() + self.dice.lock().unwrap().u64(..=most);
+    /// Waits for up to about `max` milliseconds, and wakes at a moment when nothing else happens.
+    pub fn pause(&self, max: u64) -> Sleep {
+        let wanted = self.harness.tick() + self.rng.lock().unwrap().u64(..=max);
         let mut tick = (wanted / SLOTS + 1) * SLOTS + self.slot;
         while !self.taken.lock().unwrap().insert(tick) {
             tick += SLOTS;
         }
-        tokio::time::sleep_until(self.stage.started + Duration::from_millis(tick))
+        tokio::time::sleep_until(self.harness.started + Duration::from_millis(tick))
     }
 
     /// Runs `work`, and drops it where it stands if one of its requests is chosen for a crash.
@@ -90,53 +90,53 @@ impl Wire {
         is_write: bool,
         effect: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T> {
-        let stage = self.stage.clone();
+        let harness = self.harness.clone();
         // Time stands still while a worker runs, so a worker must not wait for it.
-        if thread::current().id() != stage.scheduler {
+        if thread::current().id() != harness.scheduler {
             return Ok(effect());
         }
         let request = format!("{} {request}", self.name);
-        self.pause(if self.strikes(stage.conditions.stalls) { 3000 } else { 40 }).await;
-        if !self.strikes(stage.conditions.faults * if is_write { 3 } else { 1 }) {
-            stage.note(request);
+        self.pause(if self.fault_occurs(harness.config.stalls) { 3000 } else { 40 }).await;
+        if !self.fault_occurs(harness.config.faults * if is_write { 3 } else { 1 }) {
+            harness.log(request);
             let reply = effect();
-            if self.strikes(stage.conditions.stalls) {
+            if self.fault_occurs(harness.config.stalls) {
                 self.pause(3000).await;
             }
             return Ok(reply);
         }
 
         let (arrival, crashes) = {
-            let dice = &mut self.dice.lock().unwrap();
-            let arrival = pick(dice, &[Arrival::Never, Arrival::InTime, Arrival::Late]);
-            (if is_write { arrival } else { Arrival::Never }, dice.bool())
+            let rng = &mut self.rng.lock().unwrap();
+            let arrival = pick(rng, &[Arrival::Never, Arrival::InTime, Arrival::Late]);
+            (if is_write { arrival } else { Arrival::Never }, rng.bool())
         };
-        stage.note(format_args!("{request} fails: arrives {arrival:?}, crashes {crashes}"));
+        harness.log(format_args!("{request} fails: arrives {arrival:?}, crashes {crashes}"));
         match arrival {
-            Arrival::Never => stage.count("failed request"),
+            Arrival::Never => harness.count("failed request"),
             Arrival::InTime => {
-                stage.count("lost reply");
+                harness.count("lost reply");
                 effect();
             }
             Arrival::Late => {
-                let (delay, stage) = (self.pause(2000), stage.clone());
+                let (delay, harness) = (self.pause(2000), harness.clone());
                 tokio::spawn(async move {
                     delay.await;
-                    stage.count("late write");
-                    stage.note(format_args!("{request} arrives"));
+                    harness.count("late write");
+                    harness.log(format_args!("{request} arrives"));
                     effect();
                 });
             }
         }
         if crashes {
-            stage.count("crash");
+            harness.count("crash");
             self.crash.notify_one();
             std::future::pending::<()>().await;
         }
         Err(StoreErrorKind::Unavailable.error("no answer came".into()))
     }
 
-    fn strikes(&self, per_thousand: u32) -> bool {
-        self.is_faulty() && self.dice.lock().unwrap().u32(..1000) < per_thousand
+    fn fault_occurs(&self, per_thousand: u32) -> bool {
+        self.is_faulty() && self.rng.lock().unwrap().u32(..1000) < per_thousand
     }
 }
