@@ -13,13 +13,11 @@ use crate::{
     primary::{Primary, manifest::State},
     retention::{self, Policy},
     secondary::{Secondary, index::Index, keys},
-    store::{Cloud, Condition, Store, StoreErrorKind, Versions},
+    store::{MAX_CLOCK_SKEW, ObjectLock, Store, StoreErrorKind, SwapMethod, Versioning},
     text::count,
 };
 
 const NOTABLE_SKEW: TimeDelta = TimeDelta::minutes(1);
-/// S3 and Azure refuse signatures beyond this.
-const FATAL_SKEW: TimeDelta = TimeDelta::minutes(15);
 
 #[derive(Debug, Default, Serialize)]
 pub(crate) struct DoctorReport {
@@ -106,21 +104,23 @@ pub(crate) async fn run(primary: &Primary, secondary: &Secondary, policy: &Polic
         }
     };
 
-    let mut class = store.cloud().and_then(|cloud| cloud.tiering().class.clone());
+    let mut class = store.tiering().and_then(|tiering| tiering.class.clone());
     if let Some(sample) = sample {
-        report.add("conditional writes", conditional_writes(secondary).await);
-        report.add("storage class", storage_class(secondary, &sample, &mut class).await);
+        report.add("conditional writes", conditional_writes(store).await);
+        report.add("storage class", storage_class(store, &sample, &mut class).await);
         report.add("delete", delete(store, &sample, policy).await);
     } else {
         for name in ["conditional writes", "storage class", "delete"] {
             report.add(name, skipped("nothing could be written"));
         }
     }
-    if let Some(cloud) = store.cloud().filter(|_| index.is_some()) {
-        if cloud.tiering().lock_days.is_some() {
-            report.add("object lock", object_lock(secondary, cloud).await);
+    if index.is_some() {
+        if let Some(verdict) = object_lock(store).await {
+            report.add("object lock", verdict);
         }
-        report.add("versioning", versioning(cloud).await);
+        if let Some(setting) = store.versioning().await {
+            report.add("versioning", versioning(setting));
+        }
     }
     report.add("clock", clock(source, store));
     let min_days = secondary.min_days_of_class(class.as_deref(), policy);
@@ -160,10 +160,7 @@ async fn write_sample(secondary: &Secondary) -> Result<String> {
     let (store, random) = (&secondary.store, secondary.clock.random());
     let key = format!("{}doctor-{random:016x}", keys::DIR);
     store.create().await?;
-    match store.cloud() {
-        Some(cloud) => cloud.put_sample(&key).await?,
-        None => drop(store.put(&key, "safe to delete\n".into(), Condition::Absent).await?),
-    }
+    store.put_sample(&key).await?;
     Ok(key)
 }
 
@@ -173,10 +170,10 @@ fn is_inside(inner: &dyn Store, outer: &dyn Store) -> bool {
 
 fn separation(primary: &dyn Store, secondary: &dyn Store) -> Result<Verdict> {
     let fix = "so one mistake can take the database and its backups";
-    let buckets = primary.cloud().zip(secondary.cloud());
+    let buckets = primary.bucket_identity().zip(secondary.bucket_identity());
     if primary.identity() == secondary.identity() {
         anyhow::bail!("the primary and the secondary are the same place; choose another secondary");
-    } else if buckets.is_some_and(|(a, b)| a.bucket_identity() == b.bucket_identity()) {
+    } else if buckets.is_some_and(|(a, b)| a == b) {
         warning(format!("both are in the same bucket, {fix}; use another, best in another account"))
     } else if is_inside(secondary, primary) || is_inside(primary, secondary) {
         warning(format!("one is inside the other, {fix}; use another disk or a bucket"))
@@ -185,27 +182,27 @@ fn separation(primary: &dyn Store, secondary: &dyn Store) -> Result<Verdict> {
     }
 }
 
-async fn conditional_writes(secondary: &Secondary) -> Result<Verdict> {
-    secondary.check_writes().await?;
-    match secondary.store.cloud() {
-        None => ok("a directory's index is swapped under a file lock"),
-        Some(cloud) if cloud.is_single_writer() => {
+async fn conditional_writes(store: &dyn Store) -> Result<Verdict> {
+    match store.check_writes(keys::INDEX).await? {
+        SwapMethod::FileLock => ok("a directory's index is swapped under a file lock"),
+        SwapMethod::ConditionalWrite => {
+            ok("the index can be replaced, and a stale write is refused")
+        }
+        SwapMethod::SingleWriter => {
             warning("not used with --single-writer; never let two archivers write at once")
         }
-        Some(_) => ok("the index can be replaced, and a stale write is refused"),
     }
 }
 
 /// Sets `class` to the one that archives will really have.
 async fn storage_class(
-    secondary: &Secondary,
+    store: &dyn Store,
     sample: &str,
     class: &mut Option<String>,
 ) -> Result<Verdict> {
-    let Some(cloud) = secondary.store.cloud() else { return ok("a directory has no classes") };
-    let standing =
-        cloud.standing(sample).await?.context("a test object was written and is gone")?;
-    let found = standing.class.unwrap_or_else(|| "STANDARD".into());
+    let Some(tiering) = store.tiering() else { return ok("a directory has no classes") };
+    let state = store.storage_state(sample).await?;
+    let found = state.context("a test object was written and is gone")?.class_name().to_owned();
     if let Some(wanted) = class.replace(found.clone()).filter(|it| !it.eq_ignore_ascii_case(&found))
     {
         anyhow::bail!(
@@ -213,12 +210,12 @@ async fn storage_class(
         );
     }
     let mut detail = format!("archives go to {found}");
-    match secondary.min_days_of_class(Some(&found), &Policy::default()) {
+    match tiering.min_days(Some(&found)) {
         0 => {}
         days => detail += &format!(", which bills each for at least {days} days"),
     }
-    if let Some(thaw) = cloud.provider().class(&found).and_then(|class| class.thaw("standard")) {
-        detail += &format!("; a restore first waits {}", thaw.wait);
+    if let Some(wait) = tiering.thaw_wait(&found) {
+        detail += &format!("; a restore first waits {wait}");
     }
     ok(detail)
 }
@@ -237,29 +234,32 @@ async fn delete(store: &dyn Store, sample: &str, policy: &Policy) -> Result<Verd
     }
 }
 
-async fn object_lock(secondary: &Secondary, cloud: &Cloud) -> Result<Verdict> {
-    secondary.check_lock().await?;
-    match cloud.has_object_lock().await {
-        Some(true) => ok("the bucket has Object Lock"),
-        _ => skipped("the bucket does not tell; that takes s3:GetBucketObjectLockConfiguration"),
-    }
+/// `None` if no lock was asked for.
+async fn object_lock(store: &dyn Store) -> Option<Result<Verdict>> {
+    Some(match store.check_lock().await {
+        Ok(ObjectLock::NotRequested) => return None,
+        Ok(ObjectLock::Enabled) => ok("the bucket has Object Lock"),
+        Ok(ObjectLock::Unknown { permission }) => {
+            skipped(format!("the bucket does not tell; that takes {permission}"))
+        }
+        Err(error) => Err(error),
+    })
 }
 
-async fn versioning(cloud: &Cloud) -> Result<Verdict> {
-    match cloud.versions().await {
-        Versions::NotKept => ok("off, so a delete frees its space"),
-        Versions::Expire => ok("on, and a lifecycle rule expires old versions"),
-        Versions::PileUp => warning(
+fn versioning(setting: Versioning) -> Result<Verdict> {
+    match setting {
+        Versioning::Off => ok("off, so a delete frees its space"),
+        Versioning::Expiring => ok("on, and a lifecycle rule expires old versions"),
+        Versioning::KeptForever => warning(
             "the bucket keeps versions, so pruning frees nothing; add a lifecycle rule that \
              expires noncurrent versions, unless there is one that we may not read",
         ),
-        Versions::Unknown => skipped("no sign of versions, and the setting cannot be read"),
+        Versioning::Unknown => skipped("no sign of versions, and the setting cannot be read"),
     }
 }
 
 fn clock(primary: &dyn Store, secondary: &dyn Store) -> Result<Verdict> {
-    let leads =
-        [primary, secondary].map(|store| Some((store.cloud()?.clock_lead()?, store.url(""))));
+    let leads = [primary, secondary].map(|store| Some((store.clock_skew()?, store.url(""))));
     let Some((lead, url)) = leads.into_iter().flatten().max_by_key(|(lead, _)| lead.abs()) else {
         return skipped("no store has told its time");
     };
@@ -268,7 +268,7 @@ fn clock(primary: &dyn Store, secondary: &dyn Store) -> Result<Verdict> {
     }
     let side = if lead > TimeDelta::zero() { "behind" } else { "ahead of" };
     let skew = count(((lead.num_seconds().abs() + 30) / 60) as usize, "minute");
-    let status = if lead.abs() < FATAL_SKEW { Status::Warning } else { Status::Failed };
+    let status = if lead.abs() < MAX_CLOCK_SKEW { Status::Warning } else { Status::Failed };
     Ok((status, format!("this machine's clock is {skew} {side} that of {url}; set it by NTP")))
 }
 

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::{Secondary, read::Stored};
 use crate::{
     entry::Entry,
     error::{ErrorKind, damaged, fault},
-    store::{StoreErrorKind, Thawing, classes::PRICES_AS_OF},
+    store::StoreErrorKind,
 };
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
@@ -33,9 +33,8 @@ impl Secondary {
         if let Some(stored) = self.open_unless_frozen(entry).await? {
             return Ok(stored);
         }
-        let cloud = self.store.cloud().context("it is frozen in a store that cannot thaw")?;
-        let news = describe(&cloud.thaw(&entry.key).await?, entry.size_bytes);
-        if !cloud.tiering().waits_for_thaw {
+        let news = self.store.thaw(&entry.key).await?.describe(entry.size_bytes);
+        if !self.store.tiering().is_some_and(|tiering| tiering.waits_for_thaw) {
             let message = format!("{news}; run this again then, or give --wait");
             return Err(fault(ErrorKind::NotYet, message));
         }
@@ -55,19 +54,4 @@ impl Secondary {
             }
         }
     }
-}
-
-fn describe(Thawing { class, is_new, terms }: &Thawing, bytes: u64) -> String {
-    let state = if *is_new { "its thaw has been requested" } else { "its thaw is under way" };
-    let terms = terms.map_or("that can take up to two days".into(), |terms| {
-        let cost = match terms.per_gb * bytes as f64 / f64::from(1 << 30) {
-            dollars if dollars < 0.005 => "less than $0.01".into(),
-            dollars => format!("about ${dollars:.2}"),
-        };
-        format!(
-            "the {} tier takes {} and costs {cost} before egress (list price, {PRICES_AS_OF})",
-            terms.tier, terms.wait
-        )
-    });
-    format!("it is frozen in {class}, and {state}: {terms}")
 }

@@ -5,24 +5,28 @@
 //! an absent bucket or directory is an error. A write that returned an error, or was refused, may
 //! still have landed, so callers read again.
 
-pub(crate) mod classes;
+mod classes;
 mod cloud;
 mod config;
 mod dir;
 pub(crate) mod location;
+mod provider;
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use async_trait::async_trait;
 use bytes::Bytes;
+use chrono::TimeDelta;
 use futures::stream::BoxStream;
 
-pub(crate) use cloud::{Cloud, StorageState, Thawing, Versions};
+pub(crate) use classes::{Class, PRICES_AS_OF};
+pub(crate) use cloud::{ObjectLock, StorageState, Thawing, Tiering, Versioning};
 pub(crate) use config::Role;
 pub use config::StoreConfig;
 pub(crate) use dir::download_file;
 use location::Location;
+pub(crate) use provider::Provider;
 
 use crate::{
     error::{damaged, find, usage},
@@ -30,6 +34,10 @@ use crate::{
     time::Time,
 };
 
+/// S3 and Azure refuse signatures from a clock that is further off than this.
+pub(crate) const MAX_CLOCK_SKEW: TimeDelta = TimeDelta::minutes(15);
+
+/// The defaults describe a directory, which has no classes, locks, versions or clock of its own.
 #[async_trait]
 pub(crate) trait Store: Send + Sync {
     /// Where `key` is, for messages. It holds no secret.
@@ -38,6 +46,11 @@ pub(crate) trait Store: Send + Sync {
     /// Equal for two stores that are the same place.
     fn identity(&self) -> String {
         self.url("")
+    }
+
+    /// Equal for two stores in one bucket, and the start of their [`Store::identity`].
+    fn bucket_identity(&self) -> Option<String> {
+        None
     }
 
     /// The store under a further prefix. It shares this one's connections and credentials.
@@ -51,11 +64,6 @@ pub(crate) trait Store: Send + Sync {
     /// Whether the store is absent, and [`Store::create`] would make it.
     fn awaits_creation(&self) -> bool {
         false
-    }
-
-    /// The store as a bucket, which has classes, locks and quirks that a directory has not.
-    fn cloud(&self) -> Option<&Cloud> {
-        None
     }
 
     /// Reads a small object. One of more than `limit` bytes is refused unread.
@@ -88,6 +96,49 @@ pub(crate) trait Store: Send + Sync {
 
     /// Clears the unfinished uploads that dead runs left under `prefix`, as far as it can.
     async fn sweep(&self, _prefix: &str) {}
+
+    /// Fails unless an object like `index` can be changed by compare-and-swap.
+    async fn check_writes(&self, _index: &str) -> Result<SwapMethod> {
+        Ok(SwapMethod::FileLock)
+    }
+
+    /// How archives are stored and thawed. `None` if the store has no storage classes.
+    fn tiering(&self) -> Option<&Tiering> {
+        None
+    }
+
+    /// The class and lock that an object has now. `None` if it is absent or the store has neither.
+    async fn storage_state(&self, _key: &str) -> Result<Option<StorageState>> {
+        Ok(None)
+    }
+
+    /// Writes a few bytes in the archives' class and with no lock, to see what class they get.
+    async fn put_sample(&self, key: &str) -> Result<()> {
+        self.put(key, "safe to delete\n".into(), Condition::Absent).await.map(drop)
+    }
+
+    /// Requests the thaw of a frozen object, unless one is under way.
+    async fn thaw(&self, _key: &str) -> Result<Thawing> {
+        bail!("it is frozen in a store that cannot thaw")
+    }
+
+    /// Fails if archives are to be locked and the store says that it cannot lock them.
+    async fn check_lock(&self) -> Result<ObjectLock> {
+        Ok(ObjectLock::NotRequested)
+    }
+
+    /// What becomes of a deleted object. `None` if the store has no such setting.
+    async fn versioning(&self) -> Option<Versioning> {
+        None
+    }
+
+    /// Warns, once for each bucket, if old versions are kept so that deleting frees nothing.
+    async fn warn_of_versions(&self) {}
+
+    /// How far the store's clock was ahead of ours at its last reply, to the second.
+    fn clock_skew(&self) -> Option<TimeDelta> {
+        None
+    }
 }
 
 pub(crate) async fn open(config: &StoreConfig, role: Role) -> Result<Arc<dyn Store>> {
@@ -97,7 +148,7 @@ pub(crate) async fn open(config: &StoreConfig, role: Role) -> Result<Arc<dyn Sto
         }
         Location::Dir(root) => Arc::new(dir::Dir::new(root, role)),
         Location::Cloud { api, bucket, prefix } => {
-            Arc::new(Cloud::open(config, role, api, bucket, prefix).await?)
+            Arc::new(cloud::Cloud::open(config, role, api, bucket, prefix).await?)
         }
     })
 }
@@ -123,6 +174,14 @@ pub(crate) enum Polled {
 pub(crate) enum Condition<'a> {
     Absent,
     Is(&'a Version),
+}
+
+/// What keeps two writers from losing each other's changes.
+pub(crate) enum SwapMethod {
+    FileLock,
+    ConditionalWrite,
+    /// Nothing but the user's promise that there is only one.
+    SingleWriter,
 }
 
 #[derive(Debug, Clone)]

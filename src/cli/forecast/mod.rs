@@ -13,7 +13,7 @@ use crate::{
     daemon::schedule::{Schedule, parse_zone},
     ops::forecast::{self, Options},
     pipeline::blocking,
-    store::classes::Class,
+    store::Class,
     time::{self, Time},
 };
 

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::{MONTH_SECONDS, Options};
-use crate::store::classes::Class;
+use crate::store::Class;
 
 const GB: f64 = (1u64 << 30) as f64;
 const DAY_SECONDS: i64 = 86_400;

@@ -12,7 +12,7 @@ use crate::{
     daemon::schedule::Schedule,
     error::usage,
     retention::Policy,
-    store::classes::{Class, PRICES_AS_OF, Provider},
+    store::{Class, PRICES_AS_OF, Provider},
     time::{self, Time},
 };
 
@@ -150,20 +150,16 @@ fn warnings(options: &Options, runs: &[Time]) -> Vec<String> {
     let churn = policy.churn_warning(min_days, interval).filter(|_| runs.len() > 1);
     let longest = provider.classes().iter().map(|class| class.min_days).max().unwrap_or(0);
     let is_short = i64::from(options.months / 2) * MONTH_SECONDS < i64::from(longest) * 86_400;
-    let others = [
-        (!policy.has_rules(), "no retention rule is set, so the cost grows without end".into()),
-        (
-            is_short,
-            format!(
-                "the forecast is too short for a minimum of {longest} days to show in full, which \
-                 flatters cold classes; give more --months"
-            ),
-        ),
-        (
-            *provider == Provider::Other,
-            "this service's prices are not known, so Amazon's stand in; give --storage-price"
-                .into(),
-        ),
-    ];
-    churn.into_iter().chain(others.into_iter().filter(|it| it.0).map(|it| it.1)).collect()
+    let mut warnings = Vec::from_iter(churn);
+    if !policy.has_rules() {
+        warnings.push("no retention rule is set, so the cost grows without end".into());
+    }
+    if is_short {
+        warnings.push(format!(
+            "the forecast is too short for a minimum of {longest} days to show in full, which \
+             flatters cold classes; give more --months"
+        ));
+    }
+    warnings.extend(provider.price_warning().map(String::from));
+    warnings
 }

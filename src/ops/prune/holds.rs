@@ -7,7 +7,7 @@ use crate::{
     entry::Entry,
     retention::{Hold, Policy},
     secondary::Secondary,
-    store::{Cloud, StorageState},
+    store::StorageState,
     time::{Time, days_after},
 };
 
@@ -16,14 +16,10 @@ const IN_FLIGHT: usize = 16;
 impl Secondary {
     /// The hold on each of `unwanted`, in their order.
     pub(crate) async fn holds(&self, unwanted: &[&Entry], policy: &Policy) -> Result<Vec<Hold>> {
-        let Some(cloud) = self.store.cloud() else {
-            return Ok(unwanted.iter().map(|entry| Hold::of(entry, policy)).collect());
-        };
-        let lookups: Vec<_> =
-            unwanted.iter().map(|entry| self.hold(cloud, entry, policy)).collect();
+        let lookups: Vec<_> = unwanted.iter().map(|entry| self.hold(entry, policy)).collect();
         let holds: Vec<_> = stream::iter(lookups).buffered(IN_FLIGHT).try_collect().await?;
         if holds.iter().any(|Hold(until)| *until <= Some(self.clock.now())) {
-            self.warn_of_versions().await;
+            self.store.warn_of_versions().await;
         }
         Ok(holds)
     }
@@ -35,18 +31,16 @@ impl Secondary {
 
     /// The minimum storage duration of `class`, or of the provider's usual class.
     pub(crate) fn min_days_of_class(&self, class: Option<&str>, policy: &Policy) -> u32 {
-        let of_provider = self.store.cloud().map(|cloud| cloud.provider().min_days(class));
-        policy.min_storage_days.or(of_provider).unwrap_or(0)
+        let of_store = self.store.tiering().map(|tiering| tiering.min_days(class));
+        policy.min_storage_days.or(of_store).unwrap_or(0)
     }
 
     /// Records the class and lock of an archive that was found without an entry.
     pub(crate) async fn record_standing(&self, entry: &mut Entry) -> Result<()> {
-        if let Some(cloud) = self.store.cloud()
-            && let Some(standing) = cloud.standing(&entry.key).await?
-        {
-            entry.storage_class = standing.class;
+        if let Some(state) = self.store.storage_state(&entry.key).await? {
+            entry.storage_class = state.class;
             // A legal hold can be lifted at any time.
-            let until = standing.locked_until.filter(|until| *until != Time::MAX_UTC);
+            let until = state.locked_until.filter(|until| *until != Time::MAX_UTC);
             entry.locked_until = until.map(Into::into);
         }
         Ok(())
@@ -54,7 +48,7 @@ impl Secondary {
 
     /// The store is asked only about a backup that would otherwise go now: a default class, a
     /// lifecycle rule or a lock may hold it without its entry knowing.
-    async fn hold(&self, cloud: &Cloud, entry: &Entry, policy: &Policy) -> Result<Hold> {
+    async fn hold(&self, entry: &Entry, policy: &Policy) -> Result<Hold> {
         let minimum = |class: Option<&str>, since: Time| {
             let days = self.min_days_of_class(class, policy);
             (days > 0 && !policy.no_min_storage_guard).then(|| days_after(since, days))
@@ -64,9 +58,9 @@ impl Secondary {
         if known > Some(self.clock.now()) {
             return Ok(Hold(known));
         }
-        let standing = cloud.standing(&entry.key).await;
-        let standing = standing.with_context(|| format!("cannot tell whether {entry} may go"))?;
-        let Some(StorageState { class, class_since, locked_until }) = standing else {
+        let state = self.store.storage_state(&entry.key).await;
+        let state = state.with_context(|| format!("cannot tell whether {entry} may go"))?;
+        let Some(StorageState { class, class_since, locked_until }) = state else {
             return Ok(Hold(known));
         };
         let was_moved = class.as_deref() != recorded && policy.min_storage_days.is_none();

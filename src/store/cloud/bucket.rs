@@ -10,6 +10,7 @@ use std::{
     time::Instant,
 };
 
+use anyhow::{Result, bail};
 use chrono::{TimeDelta, Utc};
 
 use super::{
@@ -27,8 +28,8 @@ pub(super) struct Learnt {
     /// When the bucket last passed the write probe.
     pub probed: tokio::sync::Mutex<Option<Instant>>,
     has_version_ids: AtomicBool,
-    was_asked_for_versions: AtomicBool,
-    clock_lead: Mutex<Option<TimeDelta>>,
+    pub was_asked_for_versions: AtomicBool,
+    pub clock_skew: Mutex<Option<TimeDelta>>,
 }
 
 impl Learnt {
@@ -41,39 +42,43 @@ impl Learnt {
         self.has_version_ids.fetch_or(id.is_some_and(|id| id != "null"), Relaxed);
         if let Some(date) = reply.time("date") {
             let lead = Some(date - Utc::now());
-            *self.clock_lead.lock().unwrap_or_else(PoisonError::into_inner) = lead;
+            *self.clock_skew.lock().unwrap_or_else(PoisonError::into_inner) = lead;
         }
     }
 }
 
 /// What becomes of a deleted object.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Versions {
+pub(crate) enum Versioning {
     Unknown,
-    NotKept,
+    Off,
     /// Kept, and a lifecycle rule removes old versions.
-    Expire,
+    Expiring,
     /// Kept, with no rule that we can see.
-    PileUp,
+    KeptForever,
+}
+
+pub(crate) enum ObjectLock {
+    NotRequested,
+    Enabled,
+    /// The bucket does not tell, perhaps for lack of this permission.
+    Unknown {
+        permission: &'static str,
+    },
 }
 
 impl Cloud {
-    /// How far the store's clock was ahead of ours at its last reply, to the second.
-    pub fn clock_lead(&self) -> Option<TimeDelta> {
-        *self.bucket.learnt.clock_lead.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub async fn versions(&self) -> Versions {
+    pub(super) async fn read_versioning(&self) -> Versioning {
         let has_ids = self.bucket.learnt.has_version_ids.load(Relaxed);
         if self.bucket.api == Api::Azure {
             // The account's settings are in another service.
-            return if has_ids { Versions::PileUp } else { Versions::Unknown };
+            return if has_ids { Versioning::KeptForever } else { Versioning::Unknown };
         }
         match self.setting("versioning").await {
             _ if has_ids => {}
             Ok(setting) if setting.contains("<Status>Enabled<") => {}
-            Ok(_) => return Versions::NotKept,
-            Err(_) => return Versions::Unknown,
+            Ok(_) => return Versioning::Off,
+            Err(_) => return Versioning::Unknown,
         }
         let rules = self.setting("lifecycle").await.unwrap_or_default();
         let expiries = [
@@ -83,20 +88,28 @@ impl Cloud {
             "<IsLive>false",
         ];
         let expires = expiries.iter().any(|expiry| rules.contains(expiry));
-        if expires { Versions::Expire } else { Versions::PileUp }
+        if expires { Versioning::Expiring } else { Versioning::KeptForever }
     }
 
-    /// True once for each bucket, so that a daemon or a fleet does not keep asking.
-    pub fn should_ask_for_versions(&self) -> bool {
-        !self.bucket.learnt.was_asked_for_versions.swap(true, Relaxed)
-    }
-
-    /// Whether the bucket has object lock, if it tells. Some stores ignore a lock without it.
-    pub async fn has_object_lock(&self) -> Option<bool> {
+    /// Some stores silently ignore a lock on a bucket without Object Lock, so it is asked first.
+    pub(super) async fn read_object_lock(&self) -> Result<ObjectLock> {
+        if self.bucket.tiering.lock_days.is_none() {
+            return Ok(ObjectLock::NotRequested);
+        }
         match self.setting("object-lock").await {
-            Ok(setting) => Some(setting.contains("<ObjectLockEnabled>Enabled<")),
-            Err(failure) if failure.code() == "NoSuchBucket" => None,
-            Err(failure) => matches!(failure.status(), Some(404 | 501)).then_some(false),
+            Ok(setting) if setting.contains("<ObjectLockEnabled>Enabled<") => {
+                Ok(ObjectLock::Enabled)
+            }
+            Err(failure)
+                if failure.code() == "NoSuchBucket"
+                    || !matches!(failure.status(), Some(404 | 501)) =>
+            {
+                Ok(ObjectLock::Unknown { permission: "s3:GetBucketObjectLockConfiguration" })
+            }
+            _ => bail!(
+                "--lock-days needs Object Lock, and {} has none; turn it on for the bucket",
+                self.place("")
+            ),
         }
     }
 

@@ -19,11 +19,15 @@ mod transport;
 mod upload;
 mod write;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, PoisonError, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use anyhow::{Result, anyhow};
 use async_trait::async_trait;
 use bytes::Bytes;
+use chrono::TimeDelta;
 use http::Method;
 
 use self::{
@@ -31,13 +35,16 @@ use self::{
     bucket::Learnt,
     errors::{Action, Failure},
     request::Call,
-    tiering::Tiering,
     transport::{Reply, Transport},
 };
-pub(crate) use self::{bucket::Versions, thaw::Thawing, tiering::StorageState};
+pub(crate) use self::{
+    bucket::{ObjectLock, Versioning},
+    thaw::Thawing,
+    tiering::{StorageState, Tiering},
+};
 use super::{
-    Condition, Download, Listing, Meta, Object, Polled, Role, Store, StoreConfig, StoreErrorKind,
-    Upload, UploadPlan, Version, check_key, classes::Provider,
+    Condition, Download, Listing, Meta, Object, Polled, Provider, Role, Store, StoreConfig,
+    StoreErrorKind, SwapMethod, Upload, UploadPlan, Version, check_key,
 };
 
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -61,7 +68,7 @@ impl Api {
 }
 
 #[derive(Clone)]
-pub(crate) struct Cloud {
+pub(super) struct Cloud {
     bucket: Arc<Bucket>,
     /// Empty, or ending in `/`.
     prefix: String,
@@ -108,18 +115,6 @@ impl Cloud {
             learnt,
         };
         Ok(Self { bucket: Arc::new(bucket), prefix })
-    }
-
-    pub fn provider(&self) -> Provider {
-        self.bucket.provider
-    }
-
-    /// Equal for two stores in one bucket, and the start of their [`Store::identity`].
-    pub fn bucket_identity(&self) -> String {
-        let Bucket { api, name, endpoint, provider, .. } = &*self.bucket;
-        // A bucket's name is the same in all of AWS, whichever region is asked.
-        let service = if *provider == Provider::S3 { "aws" } else { endpoint };
-        format!("{service} {}://{name}/", api.scheme())
     }
 
     fn place(&self, key: &str) -> String {
@@ -189,17 +184,20 @@ impl Store for Cloud {
     }
 
     fn identity(&self) -> String {
-        self.bucket_identity() + &self.prefix
+        self.bucket_identity().unwrap_or_default() + &self.prefix
+    }
+
+    fn bucket_identity(&self) -> Option<String> {
+        let Bucket { api, name, endpoint, provider, .. } = &*self.bucket;
+        // A bucket's name is the same in all of AWS, whichever region is asked.
+        let service = if *provider == Provider::S3 { "aws" } else { endpoint };
+        Some(format!("{service} {}://{name}/", api.scheme()))
     }
 
     fn child(&self, prefix: &str) -> Result<Arc<dyn Store>> {
         let prefix = prefix.trim_end_matches('/');
         check_key(prefix).map_err(|why| anyhow!(why))?;
         Ok(Arc::new(Self { prefix: format!("{}{prefix}/", self.prefix), ..self.clone() }))
-    }
-
-    fn cloud(&self) -> Option<&Cloud> {
-        Some(self)
     }
 
     async fn get(&self, key: &str, limit: u64) -> Result<Option<Object>> {
@@ -251,5 +249,56 @@ impl Store for Cloud {
         if let Err(error) = self.clear_leftovers(prefix).await {
             tracing::debug!("leftovers were not cleared: {error:#}");
         }
+    }
+
+    async fn check_writes(&self, index: &str) -> Result<SwapMethod> {
+        self.probe_unless_recent(index).await?;
+        Ok(if self.bucket.single_writer {
+            SwapMethod::SingleWriter
+        } else {
+            SwapMethod::ConditionalWrite
+        })
+    }
+
+    fn tiering(&self) -> Option<&Tiering> {
+        Some(&self.bucket.tiering)
+    }
+
+    async fn storage_state(&self, key: &str) -> Result<Option<StorageState>> {
+        Ok(self.headers(key).await?.map(|reply| self.storage_state_in(&reply)))
+    }
+
+    async fn put_sample(&self, key: &str) -> Result<()> {
+        let class = self.bucket.tiering.class.clone().map(|class| (self.class_header(), class));
+        let call =
+            self.put_call(key).headers(class).body("archiver's class test; safe to delete\n");
+        self.write(&call, Condition::Absent).await.map(drop)
+    }
+
+    async fn thaw(&self, key: &str) -> Result<Thawing> {
+        self.request_thaw(key).await
+    }
+
+    async fn check_lock(&self) -> Result<ObjectLock> {
+        self.read_object_lock().await
+    }
+
+    async fn versioning(&self) -> Option<Versioning> {
+        Some(self.read_versioning().await)
+    }
+
+    async fn warn_of_versions(&self) {
+        let is_first_call = !self.bucket.learnt.was_asked_for_versions.swap(true, Relaxed);
+        if is_first_call && self.read_versioning().await == Versioning::KeptForever {
+            tracing::warn!(
+                "the bucket of {} keeps versions, so pruning frees nothing without a lifecycle \
+                 rule that expires noncurrent versions",
+                self.url("")
+            );
+        }
+    }
+
+    fn clock_skew(&self) -> Option<TimeDelta> {
+        *self.bucket.learnt.clock_skew.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -15,13 +15,9 @@ use crate::{
 const TRUSTED_FOR: Duration = Duration::from_secs(3600);
 
 impl Cloud {
-    pub fn is_single_writer(&self) -> bool {
-        self.bucket.single_writer
-    }
-
     /// Fails unless an object like `index` can be created and replaced, and conditions are obeyed.
     /// The scratch keys start with `index`, so that one prefix in a policy covers them all.
-    pub async fn check_writes(&self, index: &str) -> Result<()> {
+    pub(super) async fn probe_unless_recent(&self, index: &str) -> Result<()> {
         let mut passed = self.bucket.learnt.probed.lock().await;
         if passed.is_some_and(|at| at.elapsed() < TRUSTED_FOR) {
             return Ok(());

@@ -12,7 +12,7 @@ use crate::{
     error::usage,
     store::{
         Store,
-        classes::{Class, Thaw},
+        classes::{Class, PRICES_AS_OF, Thaw},
     },
     time::{Stamp, days_after},
 };
@@ -22,11 +22,29 @@ const COPY_EXPIRES: &str = "x-ms-meta-expires";
 const PRIORITY: &str = "x-ms-rehydrate-priority";
 
 pub(crate) struct Thawing {
-    pub class: String,
+    class: String,
     /// False if an earlier request is under way.
-    pub is_new: bool,
+    is_new: bool,
     /// The wait and price, if we know the class.
-    pub terms: Option<&'static Thaw>,
+    terms: Option<&'static Thaw>,
+}
+
+impl Thawing {
+    /// The wait and the cost for an object of this size, for a message.
+    pub fn describe(&self, bytes: u64) -> String {
+        let state = if self.is_new { "has been requested" } else { "is under way" };
+        let terms = self.terms.map_or("that can take up to two days".into(), |terms| {
+            let cost = match terms.per_gb * bytes as f64 / f64::from(1 << 30) {
+                dollars if dollars < 0.005 => "less than $0.01".into(),
+                dollars => format!("about ${dollars:.2}"),
+            };
+            format!(
+                "the {} tier takes {} and costs {cost} before egress (list price, {PRICES_AS_OF})",
+                terms.tier, terms.wait
+            )
+        });
+        format!("it is frozen in {}, and its thaw {state}: {terms}", self.class)
+    }
 }
 
 enum Requested {
@@ -43,11 +61,11 @@ impl Requested {
 }
 
 impl Cloud {
-    /// Requests the thaw of a frozen object, unless one is under way.
-    pub async fn thaw(&self, key: &str) -> Result<Thawing> {
+    pub(super) async fn request_thaw(&self, key: &str) -> Result<Thawing> {
         let object = self.headers(key).await?.ok_or_else(|| self.missing(key))?;
-        let class = self.standing_in(&object).class.unwrap_or_else(|| "an archive class".into());
-        let known = self.provider().class(&class);
+        let class =
+            self.storage_state_in(&object).class.unwrap_or_else(|| "an archive class".into());
+        let known = self.bucket.provider.class(&class);
         let wanted = self.terms(known)?;
         let requested = match self.bucket.api {
             Api::Azure => self.copy_to_hot(key, &object).await?,
@@ -61,7 +79,7 @@ impl Cloud {
     }
 
     fn terms(&self, class: Option<&'static Class>) -> Result<Option<&'static Thaw>> {
-        let tier = &self.tiering().thaw_tier;
+        let tier = &self.bucket.tiering.thaw_tier;
         let Some(class) = class.filter(|class| !class.thaws.is_empty()) else { return Ok(None) };
         class.thaw(tier).map(Some).ok_or_else(|| {
             let tiers = class.thaws.iter().map(|it| it.tier).collect::<Vec<_>>().join(", ");
@@ -71,7 +89,7 @@ impl Cloud {
 
     /// `Standard`, as both services spell it.
     fn tier_name(&self) -> String {
-        let mut letters = self.tiering().thaw_tier.chars().filter(char::is_ascii_alphabetic);
+        let mut letters = self.bucket.tiering.thaw_tier.chars().filter(char::is_ascii_alphabetic);
         letters.next().map(|first| first.to_ascii_uppercase()).into_iter().chain(letters).collect()
     }
 
@@ -83,7 +101,7 @@ impl Cloud {
         // Intelligent-Tiering moves the object back for good, and refuses a number of days.
         let days = match object.header("x-amz-archive-status") {
             Some(_) => String::new(),
-            None => format!("<Days>{}</Days>", self.tiering().thaw_days),
+            None => format!("<Days>{}</Days>", self.bucket.tiering.thaw_days),
         };
         let tier = self.tier_name();
         let call = Call::object(Action::Thaw, Method::POST, key).query("restore", "");
@@ -119,7 +137,10 @@ impl Cloud {
             // A day more, for the thaw itself.
             .header(
                 COPY_EXPIRES,
-                Stamp::from(days_after(Utc::now(), self.tiering().thaw_days.saturating_add(1))),
+                Stamp::from(days_after(
+                    Utc::now(),
+                    self.bucket.tiering.thaw_days.saturating_add(1),
+                )),
             )
             .header("if-none-match", "*");
         match self.send(&call).await {

@@ -6,7 +6,7 @@ use chrono::{SecondsFormat, SubsecRound, Utc};
 use super::{Api, Cloud, transport::Reply};
 use crate::{
     error::usage,
-    store::{Condition, Role, StoreConfig, classes::Provider},
+    store::{Provider, Role, Store, StoreConfig},
     time::{Time, days_after},
 };
 
@@ -18,8 +18,9 @@ pub(super) type Headers = Vec<(&'static str, String)>;
 pub(crate) struct Tiering {
     /// As the provider spells it.
     pub class: Option<String>,
-    pub lock_days: Option<u32>,
+    pub(super) lock_days: Option<u32>,
     pub waits_for_thaw: bool,
+    provider: Provider,
     compliance_lock: bool,
     pub(super) thaw_tier: String,
     pub(super) thaw_days: u32,
@@ -41,6 +42,13 @@ pub(crate) struct StorageState {
     pub locked_until: Option<Time>,
 }
 
+impl StorageState {
+    /// S3 names no class for an object in its standard one.
+    pub fn class_name(&self) -> &str {
+        self.class.as_deref().unwrap_or("STANDARD")
+    }
+}
+
 impl Tiering {
     pub(super) fn new(config: &StoreConfig, api: Api, provider: Provider) -> Result<Self> {
         if config.lock_days.is_some() && api != Api::S3 {
@@ -54,10 +62,21 @@ impl Tiering {
             class: class.transpose()?,
             lock_days: config.lock_days,
             waits_for_thaw: config.wait_for_thaw,
+            provider,
             compliance_lock: config.compliance_lock,
             thaw_tier: config.thaw_tier.as_deref().unwrap_or("standard").to_lowercase(),
             thaw_days: config.thaw_days.unwrap_or(THAW_DAYS),
         })
+    }
+
+    /// The minimum storage duration of an object in `class`, or in the default one.
+    pub fn min_days(&self, class: Option<&str>) -> u32 {
+        self.provider.min_days(class)
+    }
+
+    /// How long the standard thaw takes, if `class` needs one.
+    pub fn thaw_wait(&self, class: &str) -> Option<&'static str> {
+        Some(self.provider.class(class)?.thaw("standard")?.wait)
     }
 }
 
@@ -70,19 +89,14 @@ fn class_name(name: &str, provider: Provider) -> Result<String> {
             Ok(name.to_uppercase())
         }
         None => {
-            let usual = provider.classes().iter().filter(|class| !class.niche);
-            let names = usual.map(|class| class.name).collect::<Vec<_>>().join(", ");
+            let names = provider.class_names();
             Err(usage!("{provider} has no storage class {name:?}; choose one of {names}"))
         }
     }
 }
 
 impl Cloud {
-    pub fn tiering(&self) -> &Tiering {
-        &self.bucket.tiering
-    }
-
-    fn class_header(&self) -> &'static str {
+    pub(super) fn class_header(&self) -> &'static str {
         self.bucket.api.pick(["x-amz-storage-class", "x-goog-storage-class", "x-ms-access-tier"])
     }
 
@@ -103,11 +117,11 @@ impl Cloud {
     /// need not keep asking, which such a class bills dearly. They ask if this finds nothing.
     pub(super) async fn inherited_class(&self, key: &str) -> Option<String> {
         let warmest = self.warmest()?;
-        self.standing(key).await.ok()??.class.filter(|class| class != warmest)
+        self.storage_state(key).await.ok()??.class.filter(|class| class != warmest)
     }
 
     pub(super) fn placement(&self) -> Placement {
-        let Tiering { class, lock_days, compliance_lock, .. } = self.tiering();
+        let Tiering { class, lock_days, compliance_lock, .. } = &self.bucket.tiering;
         let until = lock_days.map(|days| days_after(Utc::now().trunc_subsecs(0), days));
         let mut headers = Vec::from_iter(class.clone().map(|class| (self.class_header(), class)));
         if let Some(until) = until {
@@ -118,20 +132,7 @@ impl Cloud {
         Placement { headers, class: class.clone(), until }
     }
 
-    /// Writes a few bytes in the archives' class and with no lock, to see what class they get.
-    pub async fn put_sample(&self, key: &str) -> Result<()> {
-        let class = self.tiering().class.clone().map(|class| (self.class_header(), class));
-        let call =
-            self.put_call(key).headers(class).body("archiver's class test; safe to delete\n");
-        self.write(&call, Condition::Absent).await.map(drop)
-    }
-
-    /// Reads no byte of the object. `None` if it is absent.
-    pub async fn standing(&self, key: &str) -> Result<Option<StorageState>> {
-        Ok(self.headers(key).await?.map(|reply| self.standing_in(&reply)))
-    }
-
-    pub(super) fn standing_in(&self, reply: &Reply) -> StorageState {
+    pub(super) fn storage_state_in(&self, reply: &Reply) -> StorageState {
         let is =
             |name, value: &str| reply.header(name).is_some_and(|it| it.eq_ignore_ascii_case(value));
         let is_held = is("x-amz-object-lock-legal-hold", "on") || is("x-ms-legal-hold", "true");

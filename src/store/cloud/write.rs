@@ -12,7 +12,7 @@ use super::{
     transport::Reply,
     version,
 };
-use crate::store::{Condition, StoreErrorKind, Version, classes::Provider};
+use crate::store::{Condition, Provider, StoreErrorKind, Version};
 
 pub(super) const NO_CONDITIONS_REMEDY: &str = "use another store, or give --single-writer if no \
     two archivers will ever write to it at once";

@@ -18,9 +18,9 @@ use super::{
     Access, SHARED, Signer, Variables, check_endpoint, check_label, own_setting,
     tokens::{Cached, Lease},
 };
-use crate::store::{Role, StoreConfig, classes::Provider, cloud::transport::root_cause};
+use crate::store::{Provider, Role, StoreConfig, cloud::transport::root_cause};
 
-const ENDPOINT: &[&str] = &["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"];
+const ENDPOINT: &[&str] = &crate::store::provider::S3_ENDPOINT_VARIABLES;
 const REGION: &[&str] = &["AWS_REGION", "AWS_DEFAULT_REGION"];
 const ROLE: &str = "AWS_ROLE_ARN";
 const TOKEN_FILE: &str = "AWS_WEB_IDENTITY_TOKEN_FILE";

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     error::usage,
-    store::{Role, StoreConfig, classes::Provider, cloud::transport::Transport},
+    store::{Provider, Role, StoreConfig, cloud::transport::Transport},
 };
 
 const ACCOUNT: &[&str] = &["AZURE_STORAGE_ACCOUNT_NAME", "AZURE_STORAGE_ACCOUNT"];

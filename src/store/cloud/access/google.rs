@@ -27,8 +27,7 @@ use super::{
 use crate::{
     error::usage,
     store::{
-        Role, StoreConfig,
-        classes::Provider,
+        Provider, Role, StoreConfig,
         cloud::transport::{Transport, parse_time},
         config::var,
     },

@@ -28,7 +28,7 @@ use super::{
 };
 use crate::{
     error::usage,
-    store::{Role, StoreConfig, classes::Provider, config::var},
+    store::{Provider, Role, StoreConfig, config::var},
 };
 
 pub(super) struct Access {
