@@ -12,6 +12,7 @@ use crate::{
         lsn::Lsn,
         records::RecordReader,
         synthetic::Log,
+        version::LAYOUTS,
         wal::WalLayout,
     },
     secondary::wal::chunk::Chunk,
@@ -23,8 +24,8 @@ pub(super) const LAYOUT: WalLayout = WalLayout { timeline: 1, file_bytes: 16 << 
 pub(super) fn control(input: &[u8]) -> bool {
     let mut bytes = input.to_vec();
     control::seal(&mut bytes);
-    let Ok(Control::Known(cluster)) = Control::parse(&bytes) else { return false };
-    assert_eq!(Control::parse(&control::build(&cluster)).unwrap(), Control::Known(cluster));
+    let Ok(known @ Control::Known(cluster, layout)) = Control::parse(&bytes) else { return false };
+    assert_eq!(Control::parse(&control::build_as(layout, &cluster)).unwrap(), known);
     let Cluster { wal, redo, checkpoint, .. } = cluster;
     for lsn in [redo, checkpoint] {
         assert_eq!(wal.parse_path(&wal.path(lsn)), Some(wal.file_of(lsn)));
@@ -35,7 +36,7 @@ pub(super) fn control(input: &[u8]) -> bool {
 
 pub(super) fn control_seeds() -> Vec<Vec<u8>> {
     let cluster = Cluster { checkpoint: Lsn(99), redo: Lsn(40), wal: LAYOUT, has_checksums: true };
-    vec![control::build(&cluster)[..300].to_vec()]
+    LAYOUTS.iter().map(|layout| control::build_as(layout, &cluster)[..320].to_vec()).collect()
 }
 
 /// A sound log whose records have any kind, length and first bytes.

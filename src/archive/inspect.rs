@@ -12,6 +12,7 @@ use anyhow::Result;
 
 use super::{
     description::{Description, is_description},
+    pages::PageChecker,
     tar::Member,
 };
 use crate::{
@@ -23,7 +24,7 @@ use crate::{
         lsn::Lsn,
         page,
         records::{RecordId, RecordReader},
-        wal,
+        version, wal,
     },
 };
 
@@ -43,6 +44,7 @@ pub(crate) struct Findings {
     pub last_record: Option<RecordId>,
     pub files: u64,
     pub bytes: u64,
+    /// By their checksums, or by their headers where the database has none.
     pub pages_checked: u64,
     pub damage: Option<Damage>,
     /// What could not be checked, and why.
@@ -94,9 +96,7 @@ pub(crate) struct Inspector {
     contents: u64,
     files: u64,
     bytes: u64,
-    pages: u64,
-    bad_pages: u64,
-    first_bad_page: Option<(String, u32)>,
+    pages: PageChecker,
 }
 
 impl Inspector {
@@ -120,11 +120,7 @@ impl Inspector {
         match role {
             Role::Relation { next_block } => {
                 let mut check = |page: &[u8; PAGE]| {
-                    self.pages += 1;
-                    if !page::is_valid(page, *next_block) {
-                        self.bad_pages += 1;
-                        self.first_bad_page.get_or_insert_with(|| (path.clone(), *next_block));
-                    }
+                    self.pages.check(path, *next_block, page);
                     *next_block = next_block.wrapping_add(1);
                 };
                 if !kept.is_empty() {
@@ -157,12 +153,13 @@ impl Inspector {
         let Some(Current { path, role, crc, kept }) = self.current.take() else { return Ok(()) };
         match role {
             Role::Relation { next_block } if !kept.is_empty() => {
-                self.bad_pages += 1;
-                self.first_bad_page.get_or_insert((path, next_block));
+                self.pages.cut_short(&path, next_block);
             }
             Role::Control => {
                 let control = Control::parse(&kept)?;
-                self.records = control.cluster().map(|it| RecordReader::new(it.wal, it.redo));
+                if let Control::Known(Cluster { wal, redo, .. }, version) = control {
+                    self.records = Some(RecordReader::new(wal, redo).written_by(version));
+                }
                 self.control = Some(control);
             }
             Role::Version => {
@@ -198,20 +195,9 @@ impl Inspector {
             description.map(|body| Description::decode(body, self.contents)).transpose()?;
         let wal_end = wal_end.or(description.as_ref().and_then(|it| it.end_lsn));
         let cluster = control.cluster();
-        let checks_pages = cluster.is_some_and(|cluster| cluster.has_checksums);
-        let page_damage = self.page_damage().filter(|_| checks_pages);
+        let page_damage = cluster.and_then(|cluster| self.pages.damage(cluster.has_checksums));
         let wal_damage = cluster.and_then(|cluster| self.wal_damage(cluster, wal_end));
-        let unchecked = match control {
-            Control::Unknown { version } => Some(format!(
-                "pages and WAL were not checked: the layout of this Postgres (pg_control version \
-                 {version}) is unknown"
-            )),
-            _ if !checks_pages => Some("pages were not checked: data checksums are off".into()),
-            _ if self.wal_out_of_order && wal_damage.is_some() => {
-                Some("the WAL was not checked: the tar's files are out of order".into())
-            }
-            _ => None,
-        };
+        let wal_was_skipped = self.wal_out_of_order && wal_damage.is_some();
         Ok(Findings {
             cluster,
             postgres_version: self.version.clone().ok_or_else(|| lacks(VERSION_FILE))?,
@@ -219,9 +205,9 @@ impl Inspector {
             last_record: self.last_record,
             files: self.files,
             bytes: self.bytes,
-            pages_checked: if checks_pages { self.pages } else { 0 },
+            pages_checked: cluster.map_or(0, |_| self.pages.pages),
             damage: page_damage.or(wal_damage.filter(|_| !self.wal_out_of_order)),
-            unchecked,
+            unchecked: unchecked(control, wal_was_skipped),
         })
     }
 
@@ -231,7 +217,6 @@ impl Inspector {
         if member.is_dir {
             Role::Other
         } else if let Some(next_block) = page::first_block(path) {
-            // Tables sort before pg_control, so they are checked on trust and judged in `finish`.
             Role::Relation { next_block }
         } else if let Some(next) = cluster.and_then(|cluster| cluster.wal.parse_path(path)) {
             self.wal_out_of_order |= self.last_wal_file.replace(next) > Some(next);
@@ -263,16 +248,6 @@ impl Inspector {
         Ok(())
     }
 
-    fn page_damage(&self) -> Option<Damage> {
-        let (file, block) = self.first_bad_page.clone()?;
-        let more = match self.bad_pages {
-            1 => String::new(),
-            count => format!(", the first of {count} bad pages"),
-        };
-        let reason = format!("{file} block {block} fails its page checksum{more}");
-        Some(Damage { origin: Origin::Source, reason, file: Some(file), block: Some(block) })
-    }
-
     fn wal_damage(&self, cluster: Cluster, wal_end: Option<Lsn>) -> Option<Damage> {
         let records = self.records.as_ref()?;
         let stop = records.whole_to();
@@ -286,4 +261,26 @@ impl Inspector {
         let file = Some(cluster.wal.path(stop));
         Some(Damage { origin: Origin::Source, reason, file, block: None })
     }
+}
+
+/// What could not be checked, and why.
+fn unchecked(control: Control, wal_was_skipped: bool) -> Option<String> {
+    let cluster = match control {
+        Control::Known(cluster, _) => cluster,
+        Control::Unknown { version } => {
+            return Some(format!(
+                "pages and WAL were not checked: this archiver knows Postgres {}, and not this one \
+                 (pg_control version {version}); upgrade it",
+                version::known_majors()
+            ));
+        }
+    };
+    let pages = (!cluster.has_checksums).then_some(
+        "only the headers of pages were checked, not their contents: data checksums are off in \
+         this database; `archiver drill` reads every row",
+    );
+    let wal =
+        wal_was_skipped.then_some("the WAL was not checked: the tar's files are out of order");
+    let parts: Vec<_> = pages.into_iter().chain(wal).collect();
+    (!parts.is_empty()).then(|| parts.join("; "))
 }

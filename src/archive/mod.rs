@@ -9,6 +9,7 @@ pub(crate) mod format;
 mod gzip;
 pub(crate) mod inspect;
 pub(crate) mod overlay;
+mod pages;
 pub(crate) mod reader;
 pub(crate) mod rewrite;
 pub(crate) mod tar;

@@ -3,11 +3,8 @@
 use anyhow::Result;
 
 use super::{
-    archive::{EngineArgs, IdentityArgs},
-    output::Output,
-    select::PointArgs,
-    stores::SecondaryArgs,
-    tiers::ThawArgs,
+    archive::IdentityArgs, engine::EngineArgs, output::Output, select::PointArgs,
+    stores::SecondaryArgs, tiers::ThawArgs,
 };
 use crate::{
     archive::encryption::Identities,

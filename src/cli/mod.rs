@@ -6,6 +6,7 @@ mod backup;
 mod daemon;
 mod doctor;
 mod drill;
+mod engine;
 mod fleet;
 mod forecast;
 mod list;

@@ -2,17 +2,24 @@
 
 use anyhow::Result;
 
-use super::{PAGE, lsn::Lsn, page::BLOCKS_PER_FILE, u32_at, u64_at, wal::WalLayout};
+use super::{
+    PAGE, lsn::Lsn, page::BLOCKS_PER_FILE, u32_at, u64_at, version::Layout, wal::WalLayout,
+};
 use crate::error::damaged;
 
 pub(crate) const PATH: &str = "global/pg_control";
-/// Postgres 18. Offsets past 48 differ between major versions.
-const KNOWN_VERSION: u32 = 1800;
-const CRC_AT: usize = 292;
+const VERSION_AT: usize = 8;
+const CHECKPOINT_AT: usize = 32;
+const REDO_AT: usize = 40;
+const TIMELINE_AT: usize = 48;
+/// Postgres keeps the contents within one disk sector, so that they are written atomically.
+const MAX_CONTENT_BYTES: usize = 512;
+/// Other values mean off, or being turned on or off, when only some pages have a checksum.
+const CHECKSUMS_ON: u32 = 1;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Control {
-    Known(Cluster),
+    Known(Cluster, &'static Layout),
     /// A Postgres whose layout we do not know.
     Unknown {
         version: u32,
@@ -31,26 +38,27 @@ pub(crate) struct Cluster {
 
 impl Control {
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let Some(covered) = bytes.get(..CRC_AT + 4).map(|bytes| &bytes[..CRC_AT]) else {
+        let version = u32_at(bytes, VERSION_AT);
+        let layout = Layout::of_control_version(version);
+        if bytes.len() < layout.map_or(TIMELINE_AT, |layout| layout.offsets.crc) + 4 {
             return Err(damaged!("{PATH} is cut short at {} bytes", bytes.len()));
+        }
+        let layout = match layout {
+            Some(layout) if has_crc_at(bytes, layout.offsets.crc) => layout,
+            None if is_other_release(version, bytes) => return Ok(Self::Unknown { version }),
+            _ => return Err(damaged!("{PATH} fails its checksum")),
         };
-        let crc = u32_at(bytes, CRC_AT);
-        let version = u32_at(bytes, 8);
-        if version != KNOWN_VERSION && is_other_release(version) {
+        let (at, page) = (&layout.offsets, PAGE as u32);
+        let sizes = [at.block_size, at.block_size + 4, at.wal_block_size];
+        if sizes.map(|at| u32_at(bytes, at)) != [page, BLOCKS_PER_FILE, page] {
             return Ok(Self::Unknown { version });
         }
-        if version != KNOWN_VERSION || crc32c::crc32c(covered) != crc {
-            return Err(damaged!("{PATH} fails its checksum"));
-        }
-        let page = PAGE as u32;
-        if [216, 220, 224].map(|at| u32_at(bytes, at)) != [page, BLOCKS_PER_FILE, page] {
-            return Ok(Self::Unknown { version });
-        }
-        let (checkpoint, redo) = (Lsn(u64_at(bytes, 32)), Lsn(u64_at(bytes, 40)));
-        match WalLayout::new(u32_at(bytes, 48), u32_at(bytes, 228).into()) {
+        let (checkpoint, redo) = (Lsn(u64_at(bytes, CHECKPOINT_AT)), Lsn(u64_at(bytes, REDO_AT)));
+        let wal_file_bytes = u32_at(bytes, at.wal_block_size + 4).into();
+        match WalLayout::new(u32_at(bytes, TIMELINE_AT), wal_file_bytes) {
             Some(wal) if redo <= checkpoint && checkpoint <= Lsn::MAX => {
-                let has_checksums = u32_at(bytes, 252) != 0;
-                Ok(Self::Known(Cluster { checkpoint, redo, wal, has_checksums }))
+                let has_checksums = u32_at(bytes, at.checksums) == CHECKSUMS_ON;
+                Ok(Self::Known(Cluster { checkpoint, redo, wal, has_checksums }, layout))
             }
             _ => Err(damaged!("{PATH} names an impossible checkpoint or WAL file size")),
         }
@@ -58,33 +66,46 @@ impl Control {
 
     pub fn cluster(self) -> Option<Cluster> {
         match self {
-            Self::Known(cluster) => Some(cluster),
+            Self::Known(cluster, _) => Some(cluster),
             Self::Unknown { .. } => None,
         }
     }
 }
 
-/// Tells another Postgres from a damaged field. Releases count in hundreds, plus a few revisions;
-/// a version within a few of the known one, or zero, is taken for damage.
-fn is_other_release(version: u32) -> bool {
-    (900..10_000).contains(&version) && version % 100 < 10 && version / 100 != KNOWN_VERSION / 100
+/// Whether the four bytes at `at` are the CRC of all that comes before them.
+fn has_crc_at(bytes: &[u8], at: usize) -> bool {
+    at + 4 <= bytes.len() && crc32c::crc32c(&bytes[..at]) == u32_at(bytes, at)
+}
+
+/// Tells another Postgres from a damaged version field. Every release so far ends the contents
+/// with their CRC. A round number is believed without one, in case a later release does not.
+fn is_other_release(version: u32, bytes: &[u8]) -> bool {
+    let is_round = (900..10_000).contains(&version) && version.is_multiple_of(100);
+    is_round || (TIMELINE_AT..MAX_CONTENT_BYTES).step_by(4).any(|at| has_crc_at(bytes, at))
 }
 
 /// A control file that says `cluster`.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn build(cluster: &Cluster) -> Vec<u8> {
+    build_as(Layout::synthetic(), cluster)
+}
+
+/// A control file of this version of Postgres that says `cluster`.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn build_as(layout: &Layout, cluster: &Cluster) -> Vec<u8> {
     let mut bytes = vec![0; PAGE];
-    bytes[32..40].copy_from_slice(&cluster.checkpoint.0.to_le_bytes());
-    bytes[40..48].copy_from_slice(&cluster.redo.0.to_le_bytes());
-    let page = PAGE as u32;
+    for (at, lsn) in [(CHECKPOINT_AT, cluster.checkpoint), (REDO_AT, cluster.redo)] {
+        bytes[at..at + 8].copy_from_slice(&lsn.0.to_le_bytes());
+    }
+    let (at, page) = (&layout.offsets, PAGE as u32);
     for (at, value) in [
-        (8, KNOWN_VERSION),
-        (48, cluster.wal.timeline),
-        (216, page),
-        (220, BLOCKS_PER_FILE),
-        (224, page),
-        (228, cluster.wal.file_bytes as u32),
-        (252, cluster.has_checksums.into()),
+        (VERSION_AT, layout.control_version),
+        (TIMELINE_AT, cluster.wal.timeline),
+        (at.block_size, page),
+        (at.block_size + 4, BLOCKS_PER_FILE),
+        (at.wal_block_size, page),
+        (at.wal_block_size + 4, cluster.wal.file_bytes as u32),
+        (at.checksums, cluster.has_checksums.into()),
     ] {
         bytes[at..at + 4].copy_from_slice(&value.to_le_bytes());
     }
@@ -95,7 +116,9 @@ pub(crate) fn build(cluster: &Cluster) -> Vec<u8> {
 /// Gives a control file the right CRC, if it is long enough to have one.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn seal(bytes: &mut [u8]) {
-    if let Some((covered, crc)) = bytes.get_mut(..CRC_AT + 4).map(|it| it.split_at_mut(CRC_AT)) {
+    let layout = Layout::of_control_version(u32_at(bytes, VERSION_AT));
+    let at = layout.unwrap_or(Layout::synthetic()).offsets.crc;
+    if let Some((covered, crc)) = bytes.get_mut(..at + 4).map(|it| it.split_at_mut(at)) {
         crc.copy_from_slice(&crc32c::crc32c(covered).to_le_bytes());
     }
 }
@@ -103,19 +126,47 @@ pub(crate) fn seal(bytes: &mut [u8]) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::postgres::version::LAYOUTS;
+
+    const CLUSTER: Cluster = Cluster {
+        checkpoint: Lsn(200),
+        redo: Lsn(100),
+        wal: WalLayout { timeline: 1, file_bytes: 16 << 20 },
+        has_checksums: true,
+    };
 
     #[test]
     fn every_flipped_bit_is_damage_and_another_release_is_not() {
-        let wal = WalLayout::new(1, 16 << 20).unwrap();
-        let cluster = Cluster { checkpoint: Lsn(200), redo: Lsn(100), wal, has_checksums: true };
-        let mut bytes = build(&cluster);
-        assert_eq!(Control::parse(&bytes).unwrap(), Control::Known(cluster));
-        for bit in 0..(CRC_AT + 4) * 8 {
-            bytes[bit / 8] ^= 1 << (bit % 8);
-            assert!(Control::parse(&bytes).is_err(), "bit {bit}");
-            bytes[bit / 8] ^= 1 << (bit % 8);
+        for layout in LAYOUTS {
+            let mut bytes = build_as(layout, &CLUSTER);
+            assert_eq!(Control::parse(&bytes).unwrap(), Control::Known(CLUSTER, layout));
+            for bit in 0..(layout.offsets.crc + 4) * 8 {
+                bytes[bit / 8] ^= 1 << (bit % 8);
+                assert!(Control::parse(&bytes).is_err(), "Postgres {}, bit {bit}", layout.major);
+                bytes[bit / 8] ^= 1 << (bit % 8);
+            }
+            bytes[8..12].copy_from_slice(&9900u32.to_le_bytes());
+            assert_eq!(Control::parse(&bytes).unwrap(), Control::Unknown { version: 9900 });
         }
-        bytes[8..12].copy_from_slice(&1700u32.to_le_bytes());
-        assert_eq!(Control::parse(&bytes).unwrap(), Control::Unknown { version: 1700 });
+    }
+
+    #[test]
+    fn a_revision_of_a_known_release_is_unknown_if_its_crc_holds() {
+        let mut bytes = build(&CLUSTER);
+        bytes[8..12].copy_from_slice(&1906u32.to_le_bytes());
+        assert!(Control::parse(&bytes).is_err());
+        seal(&mut bytes);
+        assert_eq!(Control::parse(&bytes).unwrap(), Control::Unknown { version: 1906 });
+    }
+
+    #[test]
+    fn checksums_that_are_being_turned_on_or_off_are_not_relied_on() {
+        let layout = LAYOUTS.last().unwrap();
+        for state in [0, 2, 3] {
+            let mut bytes = build_as(layout, &CLUSTER);
+            bytes[layout.offsets.checksums] = state;
+            seal(&mut bytes);
+            assert!(!Control::parse(&bytes).unwrap().cluster().unwrap().has_checksums);
+        }
     }
 }

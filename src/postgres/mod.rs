@@ -6,6 +6,7 @@ pub(crate) mod page;
 pub(crate) mod records;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod synthetic;
+pub(crate) mod version;
 pub(crate) mod wal;
 
 /// The size of a data page and of a WAL page.

@@ -1,4 +1,4 @@
-//! Data pages and their checksums.
+//! Data pages: their headers and checksums.
 
 use super::{PAGE, u16_at};
 
@@ -31,8 +31,22 @@ pub(crate) fn first_block(path: &str) -> Option<u32> {
 }
 
 /// Whether a page matches its checksum. One that was never written is all zeros, and valid.
-pub(crate) fn is_valid(page: &[u8; PAGE], block: u32) -> bool {
+pub(crate) fn has_valid_checksum(page: &[u8; PAGE], block: u32) -> bool {
     u16_at(page, 8) == checksum(page, block) || *page == [0; PAGE]
+}
+
+/// Whether a page's header is possible, which is all that Postgres checks without checksums.
+pub(crate) fn has_valid_header(page: &[u8; PAGE]) -> bool {
+    const KNOWN_FLAGS: u16 = 0x0007;
+    const SIZE_AND_VERSION: u16 = PAGE as u16 | 4;
+    let [flags, lower, upper, special, size] = [10, 12, 14, 16, 18].map(|at| u16_at(page, at));
+    if upper == 0 {
+        return *page == [0; PAGE];
+    }
+    flags & !KNOWN_FLAGS == 0
+        && [lower, upper, special, PAGE as u16].is_sorted()
+        && special.is_multiple_of(8)
+        && size == SIZE_AND_VERSION
 }
 
 #[multiversion::multiversion(targets("x86_64+avx2", "x86_64+sse4.1"))]
@@ -61,6 +75,29 @@ pub(crate) fn checksum(page: &[u8; PAGE], block: u32) -> u16 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_header_is_valid_only_if_its_fields_are_possible() {
+        let page_with = |fields: [u16; 5]| {
+            let mut page = [0; PAGE];
+            page[10..20].copy_from_slice(&fields.map(u16::to_le_bytes).concat());
+            page
+        };
+        for fields in [[0; 5], [0, 24, 8192, 8192, 0x2004], [7, 400, 400, 8176, 0x2004]] {
+            assert!(has_valid_header(&page_with(fields)), "{fields:?}");
+        }
+        for fields in [
+            [8, 24, 8192, 8192, 0x2004],
+            [0, 401, 400, 8192, 0x2004],
+            [0, 24, 8192, 8176, 0x2004],
+            [0, 24, 400, 8200, 0x2004],
+            [0, 24, 400, 8177, 0x2004],
+            [0, 24, 400, 8192, 0x2005],
+            [0, 0, 0, 8192, 0x2004],
+        ] {
+            assert!(!has_valid_header(&page_with(fields)), "{fields:?}");
+        }
+    }
 
     #[test]
     fn block_numbers_run_on_through_a_relations_files() {

@@ -7,6 +7,7 @@ use super::{
     PAGE, field,
     lsn::Lsn,
     u16_at, u32_at, u64_at,
+    version::Layout,
     wal::{WalLayout, is_own_page},
 };
 use crate::time::Time;
@@ -57,6 +58,8 @@ pub(crate) struct RecordReader {
     /// The end of the last whole record, with its padding.
     whole_to: u64,
     previous: Option<u64>,
+    /// The magic number that every page must have. The first page sets it, unless it was given.
+    magic: Option<u16>,
     page_header: Vec<u8>,
     start: u64,
     head: Vec<u8>,
@@ -73,6 +76,7 @@ impl RecordReader {
             position: start.0,
             whole_to: start.0,
             previous: None,
+            magic: None,
             page_header: Vec::new(),
             start: start.0,
             head: Vec::new(),
@@ -85,6 +89,11 @@ impl RecordReader {
     /// Demands that the first record links back to the one at `previous`.
     pub fn after(self, previous: Option<Lsn>) -> Self {
         Self { previous: previous.map(|lsn| lsn.0), ..self }
+    }
+
+    /// Demands that every page is of this version of Postgres.
+    pub fn written_by(self, version: &Layout) -> Self {
+        Self { magic: Some(version.wal_magic), ..self }
     }
 
     pub fn whole_to(&self) -> Lsn {
@@ -131,7 +140,8 @@ impl RecordReader {
             return Ok(());
         }
         let header = std::mem::take(&mut self.page_header);
-        if !is_own_page(&header, page) {
+        let magic = u16_at(&header, 0);
+        if !is_own_page(&header, page) || *self.magic.get_or_insert(magic) != magic {
             return Err("a page has a wrong header");
         }
         let flags = u16_at(&header, 2);
@@ -223,7 +233,7 @@ fn commit_time(mut body: &[u8]) -> Option<Time> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::postgres::synthetic::Log;
+    use crate::postgres::{synthetic::Log, version::LAYOUTS};
 
     /// A log of records of every size, from empty to several files long.
     fn random_log(rng: &mut fastrand::Rng) -> Log {
@@ -278,6 +288,22 @@ mod tests {
             assert!(log.records.starts_with(&found), "seed {seed}");
             assert!(found.len() >= log.records.iter().filter(|it| it.end <= end).count());
             assert_eq!(reader.break_before(end), None, "seed {seed}");
+        }
+    }
+
+    #[test]
+    fn a_log_of_any_known_version_is_read_and_a_page_of_another_ends_it() {
+        let mut log = Log::new(WalLayout::new(1, 32 << 10).unwrap());
+        log.data(&[1; 3 * PAGE]);
+        let rng = &mut fastrand::Rng::with_seed(0);
+        for (version, other) in LAYOUTS.iter().zip(LAYOUTS.iter().cycle().skip(1)) {
+            let mut bytes = log.bytes.clone();
+            for page in bytes.chunks_mut(PAGE) {
+                page[..2].copy_from_slice(&version.wal_magic.to_le_bytes());
+            }
+            assert_eq!(read(&log, &bytes, rng).0, log.records);
+            bytes[PAGE..][..2].copy_from_slice(&other.wal_magic.to_le_bytes());
+            assert!(read(&log, &bytes, rng).1.break_before(log.end()).is_some());
         }
     }
 

@@ -1,11 +1,6 @@
 //! Writes WAL as Postgres would, for tests that need more logs than Postgres could write in time.
 
-use super::{
-    PAGE,
-    lsn::Lsn,
-    records::Record,
-    wal::{PAGE_MAGIC, WalLayout},
-};
+use super::{PAGE, lsn::Lsn, records::Record, version::Layout, wal::WalLayout};
 use crate::time::Time;
 
 #[derive(Clone)]
@@ -93,7 +88,7 @@ impl Log {
                     None => (std::mem::take(&mut self.next_flags), 0),
                 };
                 let mut header = [
-                    &PAGE_MAGIC.to_le_bytes()[..],
+                    &Layout::synthetic().wal_magic.to_le_bytes()[..],
                     &flags.to_le_bytes(),
                     &self.layout.timeline.to_le_bytes(),
                     &self.end().0.to_le_bytes(),

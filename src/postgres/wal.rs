@@ -1,9 +1,8 @@
 //! WAL files and pages: their names, and which of their bytes are dead.
 
-use super::{PAGE, lsn::Lsn, u16_at, u64_at};
+use super::{PAGE, lsn::Lsn, u16_at, u64_at, version::LAYOUTS};
 
 pub(crate) const DIR: &str = "pg_wal";
-pub(crate) const PAGE_MAGIC: u16 = 0xD118;
 
 /// How a cluster cuts its log into files.
 #[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
@@ -57,7 +56,7 @@ pub(crate) fn is_file(path: &str) -> bool {
 
 /// Whether `page` was written for `address`, and not left over from a recycled file.
 pub(crate) fn is_own_page(page: &[u8], address: Lsn) -> bool {
-    u16_at(page, 0) == PAGE_MAGIC && u64_at(page, 8) == address.0
+    u64_at(page, 8) == address.0 && LAYOUTS.iter().any(|it| it.wal_magic == u16_at(page, 0))
 }
 
 /// The part of a snapshot's WAL that Postgres can still read.
