@@ -35,10 +35,10 @@ Examples:
   archiver run --primary s3://app/db --secondary s3://cold/db --schedule @hourly \\
       --verify-schedule @weekly --backup-on-exit --listen :9464";
 
-const LONGEST: Duration = Duration::from_hours(366 * 24);
-const WAL_POLL: Duration = Duration::from_secs(1);
-const LOOK: Duration = Duration::from_secs(10);
-const FLEET_LOOK: Duration = Duration::from_mins(15);
+const MAX_DURATION: Duration = Duration::from_hours(366 * 24);
+const WAL_POLL_INTERVAL: Duration = Duration::from_secs(1);
+const MONITOR_INTERVAL: Duration = Duration::from_secs(10);
+const FLEET_MONITOR_INTERVAL: Duration = Duration::from_mins(15);
 
 /// Back up and prune on a schedule, until stopped
 #[derive(clap::Args)]
@@ -172,7 +172,8 @@ impl Args {
                  run it beside each database that needs it"
             ));
         }
-        let look_interval = if fleet.is_some() { FLEET_LOOK } else { LOOK };
+        let monitor_interval =
+            if fleet.is_some() { FLEET_MONITOR_INTERVAL } else { MONITOR_INTERVAL };
         let mut fleet = fleet.unwrap_or_else(|| Fleet::single(secondary.clone()));
         fleet.deadline = timing.deadline;
         fleet.check(&primary)?;
@@ -187,8 +188,10 @@ impl Args {
             verify: VerifyOptions { identities, ..VerifyOptions::default() },
             drill,
             after_compaction: timing.after_compaction.then_some(timing.after_compaction_interval),
-            look_interval: timing.poll_interval.unwrap_or(look_interval),
-            follow_wal: timing.follow_wal.then(|| timing.poll_interval.unwrap_or(WAL_POLL)),
+            monitor_interval: timing.poll_interval.unwrap_or(monitor_interval),
+            follow_wal: timing
+                .follow_wal
+                .then(|| timing.poll_interval.unwrap_or(WAL_POLL_INTERVAL)),
             backup_on_exit: timing.backup_on_exit,
             grace_period: timing.grace_period,
             listen: self.monitoring.listen,
@@ -201,7 +204,7 @@ pub(super) fn duration(text: &str) -> Result<Duration, String> {
     // Lowered first: humantime would take `15M` for months.
     humantime::parse_duration(&text.trim().to_lowercase())
         .ok()
-        .filter(|duration| *duration <= LONGEST)
+        .filter(|duration| *duration <= MAX_DURATION)
         .ok_or_else(|| "give a duration of at most a year, such as 30s, 15m, 1h30m or 2d".into())
 }
 

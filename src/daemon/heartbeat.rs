@@ -5,27 +5,14 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use url::Url;
+use reqwest::{Client, Url};
 
-use super::Daemon;
 use crate::error::usage;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
-const PAUSE: Duration = Duration::from_millis(500);
+const RETRY_DELAY: Duration = Duration::from_millis(500);
 
 pub(crate) struct Heartbeat(Url);
-
-impl Daemon {
-    /// A heartbeat that is lost fails no backup.
-    pub(super) async fn beat(&self) {
-        if let Some(heartbeat) = &self.settings.heartbeat
-            && let Err(error) = heartbeat.send().await
-        {
-            self.metrics.heartbeat_failed();
-            tracing::warn!("{error:#}");
-        }
-    }
-}
 
 impl Heartbeat {
     pub fn parse(url: &str) -> Result<Self> {
@@ -33,11 +20,11 @@ impl Heartbeat {
         url.map(Self).ok_or_else(|| usage!("--heartbeat-url must look like https://host/path"))
     }
 
-    async fn send(&self) -> Result<()> {
+    pub(super) async fn send(&self) -> Result<()> {
         if self.request().await.is_ok() {
             return Ok(());
         }
-        tokio::time::sleep(PAUSE).await;
+        tokio::time::sleep(RETRY_DELAY).await;
         let host = self.0.host_str().unwrap_or_default();
         let sent = self.request().await.map_err(reqwest::Error::without_url);
         sent.with_context(|| format!("cannot send the heartbeat to {host}"))
@@ -45,10 +32,8 @@ impl Heartbeat {
 
     /// The client is made anew, so that its certificates take no memory between runs.
     async fn request(&self) -> reqwest::Result<()> {
-        let builder = || {
-            let agent = concat!("cold-archiver/", env!("CARGO_PKG_VERSION"));
-            reqwest::Client::builder().timeout(TIMEOUT).referer(false).user_agent(agent)
-        };
+        let agent = concat!("cold-archiver/", env!("CARGO_PKG_VERSION"));
+        let builder = || Client::builder().timeout(TIMEOUT).referer(false).user_agent(agent);
         let client = match builder().build() {
             // An image need not have any certificates. Plain HTTP needs them only for a redirect.
             Err(_) if self.0.scheme() == "http" => builder().tls_certs_only([]).build()?,

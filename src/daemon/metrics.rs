@@ -1,9 +1,6 @@
 //! The Prometheus metrics. Their number does not grow with the fleet.
 
-use std::{
-    sync::{Mutex, PoisonError, atomic::AtomicU64},
-    time::Duration,
-};
+use std::{sync::atomic::AtomicU64, time::Duration};
 
 use chrono::Utc;
 use prometheus_client::{
@@ -11,28 +8,29 @@ use prometheus_client::{
     metrics::{counter::Counter, family::Family, histogram::Histogram},
     registry::{Metric, Registry},
 };
+use tokio::sync::watch;
 
-use super::{Task, failure::Kind};
+use super::{Task, failure};
 use crate::{ops::status::ArchiveStatus, time::Time};
 
 /// How many databases are named in each metric that names any.
-const MAX_NAMED: usize = 10;
-const DURATIONS: [f64; 10] = [0.1, 0.5, 1.0, 5.0, 15.0, 60.0, 300.0, 900.0, 3600.0, 14_400.0];
+const MAX_NAMED_DATABASES: usize = 10;
+const RUN_BUCKETS: [f64; 10] = [0.1, 0.5, 1.0, 5.0, 15.0, 60.0, 300.0, 900.0, 3600.0, 14_400.0];
 
 type Labels = Vec<(&'static str, String)>;
 type Gauge = prometheus_client::metrics::gauge::Gauge<f64, AtomicU64>;
 
-/// The databases, as the lookout last saw them.
+/// The databases, as the monitor last saw them.
 #[derive(Default)]
 pub(super) struct Overview {
-    pub primary_is_up: bool,
-    pub secondary_is_up: bool,
+    pub primary_is_down: bool,
+    pub secondary_is_down: bool,
     pub backups: u64,
     pub bytes: u64,
     pub blocked: u64,
     pub damaged: u64,
     pub newest: Option<Time>,
-    pub standings: [u64; ArchiveStatus::ALL.len()],
+    pub status_counts: [u64; ArchiveStatus::ALL.len()],
     /// The longest waits, longest first.
     pub waits: Vec<(Time, String)>,
     pub unhealthy: Vec<(String, ArchiveStatus)>,
@@ -41,21 +39,21 @@ pub(super) struct Overview {
 }
 
 impl Overview {
-    pub fn add(&mut self, name: &str, standing: ArchiveStatus, waiting_since: Option<Time>) {
-        self.standings[standing as usize] += 1;
-        if !standing.is_sound() && self.unhealthy.len() < MAX_NAMED {
-            self.unhealthy.push((name.into(), standing));
+    pub fn add(&mut self, name: &str, status: ArchiveStatus, waiting_since: Option<Time>) {
+        self.status_counts[status as usize] += 1;
+        if !status.is_sound() && self.unhealthy.len() < MAX_NAMED_DATABASES {
+            self.unhealthy.push((name.into(), status));
         }
         if let Some(since) = waiting_since {
             self.waits.insert(self.waits.partition_point(|it| it.0 <= since), (since, name.into()));
-            self.waits.truncate(MAX_NAMED);
+            self.waits.truncate(MAX_NAMED_DATABASES);
         }
     }
 
-    /// Waits are worked out at each scrape, so they grow even while the lookout is stuck.
+    /// Waits are worked out at each scrape, so they grow even while the monitor is stuck.
     fn register(&self, registry: &mut Registry, names_databases: bool, follows_wal: bool) {
         let mut gauge = |name: &str, help: &str, series: Vec<(Labels, f64)>| {
-            let family: Family<Labels, Gauge> = add(registry, name, help, Family::default());
+            let family: Family<Labels, Gauge> = add(registry, name, help);
             for (labels, value) in series {
                 family.get_or_create(&labels).set(value);
             }
@@ -63,25 +61,22 @@ impl Overview {
         let now = Utc::now();
         let waited = |since: &Time| (now - since).as_seconds_f64().max(0.0);
         let longest = self.waits.first().map_or(0.0, |(since, _)| waited(since));
+        let newest = self.newest.map_or(0.0, seconds);
         for (name, help, value) in [
             ("unarchived_seconds", "How long the oldest unarchived commit has waited", longest),
             ("backups", "Backups held", self.backups as f64),
             ("backups_bytes", "The size of the backups held", self.bytes as f64),
             ("backups_blocked", "Backups that may not be deleted yet", self.blocked as f64),
             ("backups_damaged", "Backups that are marked as damaged", self.damaged as f64),
-            (
-                "newest_backup_timestamp_seconds",
-                "When the newest backup was stored",
-                self.newest.map_or(0.0, seconds),
-            ),
+            ("newest_backup_timestamp_seconds", "When the newest backup was stored", newest),
         ] {
             gauge(name, help, vec![(Labels::new(), value)]);
         }
         let states = ArchiveStatus::ALL
-            .map(|it| (vec![("state", it.name())], self.standings[it as usize] as f64));
+            .map(|it| (vec![("state", it.name())], self.status_counts[it as usize] as f64));
         gauge("databases", "Databases in each state", states.into());
-        let stores = [("primary", self.primary_is_up), ("secondary", self.secondary_is_up)]
-            .map(|(store, is_up)| (vec![("store", store.into())], f64::from(is_up)));
+        let stores = [("primary", self.primary_is_down), ("secondary", self.secondary_is_down)]
+            .map(|(store, is_down)| (vec![("store", store.into())], f64::from(!is_down)));
         gauge("store_up", "Whether the last look at the store worked", stores.into());
         if follows_wal {
             let lag = vec![(Labels::new(), self.wal_waits_since.as_ref().map_or(0.0, waited))];
@@ -91,9 +86,8 @@ impl Overview {
             let database = |name: &String| ("database", name.clone());
             let waits = self.waits.iter().map(|(at, name)| (vec![database(name)], waited(at)));
             gauge("database_unarchived_seconds", "The longest waits", waits.collect());
-            let unhealthy = self.unhealthy.iter();
-            let unhealthy =
-                unhealthy.map(|(name, it)| (vec![database(name), ("state", it.name())], 1.0));
+            let labels = |name, state| vec![database(name), ("state", state)];
+            let unhealthy = self.unhealthy.iter().map(|(name, it)| (labels(name, it.name()), 1.0));
             gauge("database_unhealthy", "The first unhealthy databases", unhealthy.collect());
         }
     }
@@ -101,20 +95,20 @@ impl Overview {
 
 pub(super) struct Metrics {
     registry: Registry,
-    overview: Mutex<Overview>,
+    pub overview: watch::Sender<Overview>,
     names_databases: bool,
     follows_wal: bool,
-    last_success: Family<Labels, Gauge>,
-    failures_in_a_row: Family<Labels, Gauge>,
+    success_at: Family<Labels, Gauge>,
+    failure_streak: Family<Labels, Gauge>,
     next_run: Family<Labels, Gauge>,
     running: Family<Labels, Gauge>,
     runs: Family<Labels, Counter>,
     failures: Family<Labels, Counter>,
     durations: Family<Labels, Histogram, fn() -> Histogram>,
     stored: Family<Labels, Counter>,
-    pruned: Counter,
-    gaps: Counter,
-    heartbeat_failures: Counter,
+    pub pruned_bytes: Counter,
+    pub wal_gaps: Counter,
+    pub lost_heartbeats: Counter,
 }
 
 /// Marks a task as running until it is dropped.
@@ -130,61 +124,44 @@ impl Metrics {
     pub fn new(tasks: &[Task], names_databases: bool) -> Self {
         let mut registry = Registry::with_prefix("archiver");
         let all = &mut registry;
-        add(all, "start_timestamp_seconds", "When the daemon started", Gauge::default())
+        add::<Gauge>(all, "start_timestamp_seconds", "When the daemon started")
             .set(seconds(Utc::now()));
-        let build: Family<Labels, Gauge> = add(all, "build_info", "The version", <_>::default());
+        let build: Family<Labels, Gauge> = add(all, "build_info", "The version");
         build.get_or_create(&vec![("version", env!("CARGO_PKG_VERSION").into())]).set(1.0);
-        let mut gauges = |name, help| add(all, name, help, Family::default());
-        let last_success = gauges("last_success_timestamp_seconds", "When the task last succeeded");
-        let failures_in_a_row =
-            gauges("consecutive_failures", "Failed runs since the last success");
-        let next_run = gauges("next_run_timestamp_seconds", "When the next run is due");
-        let running = gauges("running", "Whether a run is under way");
-        let mut counters = |name, help| add(all, name, help, Family::default());
-        let runs = counters("runs", "Runs that have ended");
-        let failures = counters("failures", "Failures, one for each database");
-        let stored = counters("stored_bytes", "Bytes of new archives and WAL chunks");
-        let mut counter = |name, help| add(all, name, help, Counter::default());
-        let pruned = counter("pruned_bytes", "Bytes that retention freed");
-        let gaps = counter("wal_gaps", "Times that the WAL could not be followed");
-        let heartbeat_failures =
-            counter("heartbeat_failures", "Heartbeats that were not delivered");
-        let histogram: fn() -> Histogram = || Histogram::new(DURATIONS);
-        let durations = Family::new_with_constructor(histogram);
-        let durations = add(all, "run_duration_seconds", "How long runs took", durations);
-        let overview = Overview { primary_is_up: true, secondary_is_up: true, ..<_>::default() };
-        let metrics = Self {
+        let mut metrics = Self {
+            success_at: add(all, "last_success_timestamp_seconds", "When the task last succeeded"),
+            failure_streak: add(all, "consecutive_failures", "Failed runs since the last success"),
+            next_run: add(all, "next_run_timestamp_seconds", "When the next run is due"),
+            running: add(all, "running", "Whether a run is under way"),
+            runs: add(all, "runs", "Runs that have ended"),
+            failures: add(all, "failures", "Failures, one for each database"),
+            stored: add(all, "stored_bytes", "Bytes of new archives and WAL chunks"),
+            pruned_bytes: add(all, "pruned_bytes", "Bytes that retention freed"),
+            wal_gaps: add(all, "wal_gaps", "Times that the WAL could not be followed"),
+            lost_heartbeats: add(all, "heartbeat_failures", "Heartbeats that were not delivered"),
+            durations: Family::new_with_constructor(|| Histogram::new(RUN_BUCKETS)),
             registry,
-            overview: Mutex::new(overview),
+            overview: watch::Sender::default(),
             names_databases,
             follows_wal: tasks.contains(&Task::Wal),
-            last_success,
-            failures_in_a_row,
-            next_run,
-            running,
-            runs,
-            failures,
-            durations,
-            stored,
-            pruned,
-            gaps,
-            heartbeat_failures,
         };
+        let durations = metrics.durations.clone();
+        metrics.registry.register("run_duration_seconds", "How long runs took", durations);
         tasks.iter().for_each(|task| metrics.start_at_zero(*task));
         metrics
     }
 
     /// Prometheus sees no increase in a series that starts at 1.
     fn start_at_zero(&self, task: Task) {
-        for family in [&self.last_success, &self.failures_in_a_row, &self.running] {
+        for family in [&self.success_at, &self.failure_streak, &self.running] {
             drop(family.get_or_create(&of(task)));
         }
         drop(self.durations.get_or_create(&of(task)));
         for result in ["success", "failure"] {
             drop(self.runs.get_or_create(&with(task, "result", result)));
         }
-        for kind in Kind::ALL {
-            drop(self.failures.get_or_create(&with(task, "kind", &kind.name())));
+        for kind in failure::KINDS {
+            drop(self.failures.get_or_create(&with(task, "kind", kind)));
         }
         if matches!(task, Task::Backup | Task::Wal) {
             self.stored(task, 0);
@@ -197,22 +174,22 @@ impl Metrics {
         Running(gauge)
     }
 
-    pub fn ran(&self, task: Task, succeeded: bool, took: Duration) {
+    pub fn run_ended(&self, task: Task, succeeded: bool, took: Duration) {
         let result = if succeeded { "success" } else { "failure" };
         self.runs.get_or_create(&with(task, "result", result)).inc();
         self.durations.get_or_create(&of(task)).observe(took.as_secs_f64());
         if !succeeded {
-            self.failures_in_a_row.get_or_create(&of(task)).inc();
+            self.failure_streak.get_or_create(&of(task)).inc();
         }
     }
 
     pub fn succeeded(&self, task: Task, at: Time) {
-        self.last_success.get_or_create(&of(task)).set(seconds(at));
-        self.failures_in_a_row.get_or_create(&of(task)).set(0.0);
+        self.success_at.get_or_create(&of(task)).set(seconds(at));
+        self.failure_streak.get_or_create(&of(task)).set(0.0);
     }
 
-    pub fn failure(&self, task: Task, kind: Kind) {
-        self.failures.get_or_create(&with(task, "kind", &kind.name())).inc();
+    pub fn failure(&self, task: Task, error: &anyhow::Error) {
+        self.failures.get_or_create(&with(task, "kind", failure::kind(error))).inc();
     }
 
     pub fn next_run(&self, task: Task, at: Time) {
@@ -223,43 +200,27 @@ impl Metrics {
         self.stored.get_or_create(&of(task)).inc_by(bytes);
     }
 
-    pub fn pruned(&self, bytes: u64) {
-        self.pruned.inc_by(bytes);
-    }
-
-    pub fn gap(&self) {
-        self.gaps.inc();
-    }
-
-    pub fn heartbeat_failed(&self) {
-        self.heartbeat_failures.inc();
-    }
-
-    pub fn publish(&self, overview: Overview) {
-        *self.overview.lock().unwrap_or_else(PoisonError::into_inner) = overview;
-    }
-
     pub fn render(&self) -> Result<String, std::fmt::Error> {
         let (mut text, mut databases) = (String::new(), Registry::with_prefix("archiver"));
-        let overview = self.overview.lock().unwrap_or_else(PoisonError::into_inner);
-        overview.register(&mut databases, self.names_databases, self.follows_wal);
+        self.overview.borrow().register(&mut databases, self.names_databases, self.follows_wal);
         prometheus_text::encode(&mut text, &databases)?;
         prometheus_text::encode(&mut text, &self.registry)?;
         Ok(text)
     }
 }
 
-fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
+fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+    let metric = M::default();
     registry.register(name, help, metric.clone());
     metric
 }
 
 fn of(task: Task) -> Labels {
-    vec![("task", task.name().into())]
+    vec![("task", task.to_string())]
 }
 
 fn with(task: Task, label: &'static str, value: &str) -> Labels {
-    vec![("task", task.name().into()), (label, value.into())]
+    vec![("task", task.to_string()), (label, value.into())]
 }
 
 fn seconds(time: Time) -> f64 {
@@ -276,7 +237,7 @@ mod tests {
             let since = Utc::now() - chrono::TimeDelta::seconds(number);
             overview.add(&format!("tenant-{number}"), ArchiveStatus::Unprotected, Some(since));
         }
-        metrics.publish(overview);
+        metrics.overview.send_replace(overview);
         metrics.render().unwrap()
     }
 

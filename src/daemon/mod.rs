@@ -1,33 +1,39 @@
-//! The daemon: runs tasks on their schedules, one at a time, until it is told to stop.
+//! The daemon: runs tasks on their schedules until a signal stops it.
 //!
-//! It keeps nothing on disk. What was missed while it was down is judged from the index, and any
-//! run may be abandoned at any point by dropping it. Beside the runs, the lookout watches the
-//! primary, the follower archives WAL, and a server answers probes from memory alone.
+//! - The [`scheduler`] runs each [`job`] (backup, verify, drill) when it is due, one at a time.
+//! - The [`wal`] job archives commits as they come, without waiting for the scheduler.
+//! - The [`monitor`] keeps each [`database`]'s state, from its own checks and the jobs' [`events`].
+//! - The [`server`] answers probes and serves the [`metrics`], from memory alone.
+//! - After a signal, [`shutdown`] spends the grace period on a final backup and WAL pass.
+//!
+//! Nothing is kept on disk. The index tells which runs were missed while the daemon was down, and
+//! any run may be cancelled at any point by dropping it.
 
-mod agenda;
+mod database;
+mod events;
 mod failure;
-mod follow;
 mod heartbeat;
-mod lookout;
+mod job;
 mod metrics;
-mod record;
-mod runs;
+mod monitor;
 pub(crate) mod schedule;
+mod scheduler;
 mod server;
-mod stop;
+mod shutdown;
 mod tasks;
+mod timer;
+mod wal;
 
-use std::{cell::RefCell, collections::BTreeSet, net::SocketAddr, sync::Arc, time::Duration};
+use std::{fmt, net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::Result;
-use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::{heartbeat::Heartbeat, stop::Signals};
-use self::{lookout::Inbox, metrics::Metrics, schedule::Schedule};
+use self::{events::Queue, metrics::Metrics, monitor::Monitor, schedule::Schedule};
+pub(crate) use self::{heartbeat::Heartbeat, shutdown::Signals};
 use crate::{
     fleet::{Discovery, Fleet},
-    ops::{backup::BackupOptions, drill::DrillOptions, verify::VerifyOptions},
+    ops::{backup::BackupOptions, drill::DrillOptions, status::roughly, verify::VerifyOptions},
     primary::Primary,
     secondary::Secondary,
 };
@@ -45,9 +51,9 @@ pub(crate) struct Settings {
     pub drill: DrillOptions,
     /// The least time between two backups that compactions cause. `None` if they cause none.
     pub after_compaction: Option<Duration>,
-    /// How often the lookout looks.
-    pub look_interval: Duration,
-    /// How often the follower does. `None` if there is none.
+    /// How often the monitor checks each database.
+    pub monitor_interval: Duration,
+    /// How often the WAL follower polls the primary. `None` if the WAL is not archived.
     pub follow_wal: Option<Duration>,
     pub backup_on_exit: bool,
     pub grace_period: Duration,
@@ -63,46 +69,45 @@ pub(crate) enum Task {
     Wal,
 }
 
-impl Task {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Backup => "backup",
-            Self::Verify => "verify",
-            Self::Drill => "drill",
-            Self::Wal => "wal",
-        }
+impl fmt::Display for Task {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
     }
 }
 
-/// What the daemon's parts share. They take turns on one thread.
+/// What the daemon's parts share. They all run on one thread.
 struct Daemon {
     settings: Settings,
     metrics: Arc<Metrics>,
-    inbox: Inbox,
-    /// The databases that are to be backed up now, outside the schedule.
-    wanted: RefCell<BTreeSet<String>>,
-    is_wanted: Notify,
-    /// Cancelled once the follower has had its first try, which may take a backup.
-    has_followed: CancellationToken,
+    /// From the jobs to the monitor.
+    events: Queue<events::Event>,
+    /// To the scheduler: the databases to back up now, outside the schedule.
+    backup_requests: Queue<()>,
+    /// Cancelled when the follower's first poll, which may take a backup, has ended.
+    first_wal_poll: CancellationToken,
     /// Cancelled by the first signal: no further run starts.
     stopping: CancellationToken,
 }
 
 impl Daemon {
-    fn want_backup(&self, name: &str) {
-        self.wanted.borrow_mut().insert(name.into());
-        self.is_wanted.notify_one();
-    }
-
     /// The databases in the secondary. A directory that no backup has made yet holds none.
-    async fn stored(&self) -> Result<Discovery> {
+    async fn stored_databases(&self) -> Result<Discovery> {
         self.settings.fleet.in_time(self.settings.secondary.store.create()).await?;
         self.settings.fleet.stored().await
+    }
+
+    /// A heartbeat that cannot be delivered does not fail the backup.
+    async fn send_heartbeat(&self) {
+        let Some(heartbeat) = &self.settings.heartbeat else { return };
+        if let Err(error) = heartbeat.send().await {
+            self.metrics.lost_heartbeats.inc();
+            tracing::warn!("{error:#}");
+        }
     }
 }
 
 /// Returns after a signal. It fails only at the start, or if the last work before the exit does.
-pub(crate) async fn run(settings: Settings, signals: Signals) -> Result<()> {
+pub(crate) async fn run(settings: Settings, mut signals: Signals) -> Result<()> {
     let scheduled = settings.schedules.iter().map(|(task, _)| *task);
     let tasks: Vec<_> = scheduled.chain(settings.follow_wal.map(|_| Task::Wal)).collect();
     let metrics = Arc::new(Metrics::new(&tasks, !settings.fleet.is_single()));
@@ -110,14 +115,23 @@ pub(crate) async fn run(settings: Settings, signals: Signals) -> Result<()> {
         Some(address) => Some(server::start(address, metrics.clone()).await?),
         None => None,
     };
-    let daemon = Daemon {
+    let daemon = &Daemon {
         settings,
         metrics,
-        inbox: Inbox::default(),
-        wanted: RefCell::default(),
-        is_wanted: Notify::new(),
-        has_followed: CancellationToken::new(),
+        events: Queue::new(),
+        backup_requests: Queue::new(),
+        first_wal_poll: CancellationToken::new(),
         stopping: CancellationToken::new(),
     };
-    daemon.work_until(signals).await
+    let mut scheduler = Box::pin(scheduler::run(daemon));
+    let mut follower = Box::pin(wal::follow(daemon));
+    let signal = tokio::select! {
+        signal = signals.next() => signal,
+        () = &mut scheduler => return Ok(()),
+        () = &mut follower => return Ok(()),
+        () = Box::pin(Monitor::new(daemon).run()) => return Ok(()),
+    };
+    tracing::info!("{signal}: stopping within {}", roughly(daemon.settings.grace_period));
+    daemon.stopping.cancel();
+    shutdown::run(daemon, scheduler, follower, signals).await
 }

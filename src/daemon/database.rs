@@ -1,0 +1,178 @@
+//! What the monitor knows of one database, and how a check brings that up to date.
+//!
+//! It remembers what the secondary held, so a wait goes on growing while that store is down.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio::time::{Instant, timeout};
+
+use super::{events::Event, metrics::Overview};
+use crate::{
+    ops::status::{ArchiveStatus, Archived, Wait, snapshot_seq},
+    primary::{
+        Primary,
+        manifest::{Manifest, State},
+        watch::Watch,
+    },
+    secondary::Secondary,
+    time::Time,
+};
+
+/// Only another archiver, or damage, changes the secondary without our knowing.
+const REREAD_INTERVAL: Duration = Duration::from_mins(5);
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
+
+type Watched = Box<(State, Watch)>;
+
+#[derive(Default)]
+pub(super) struct DatabaseState {
+    pub primary: Read,
+    pub secondary: Read,
+    pub manifest: Option<Watched>,
+    /// What the secondary held when it was last read.
+    archived: Option<Archived>,
+    pub status: Option<ArchiveStatus>,
+    backlog: Backlog,
+    wal_backlog: Backlog,
+    blocked_deletes: u64,
+    /// The snapshot that last caused a backup, and when.
+    compaction: Option<(String, Instant)>,
+}
+
+/// Where the reading of a store stands.
+#[derive(Default, PartialEq)]
+pub(super) enum Read {
+    #[default]
+    Due,
+    DoneAt(Instant),
+    Failed,
+}
+
+/// Commits that wait. Watching them come dates them better than one check can.
+#[derive(Default)]
+struct Backlog {
+    wait: Option<Wait>,
+    /// When nothing was last seen to wait.
+    clear_at: Option<Time>,
+}
+
+impl DatabaseState {
+    /// Returns whether the database must now be checked.
+    pub fn apply(&mut self, event: Event) -> bool {
+        let is_up_to_date = self.status == Some(ArchiveStatus::Current)
+            && self.wal_backlog.wait.is_none()
+            && self.secondary != Read::Failed;
+        match event {
+            Event::DeletesBlocked(count) => self.blocked_deletes = count,
+            Event::BackupConfirmed if is_up_to_date => {}
+            Event::BackupConfirmed | Event::SecondaryChanged => {
+                if self.secondary != Read::Failed {
+                    self.secondary = Read::Due;
+                }
+                return true;
+            }
+            Event::WalArchived(point) => {
+                let Some(archived) = &mut self.archived else { return false };
+                return archived.wal.replace(point.clone()) != Some(point) && !is_up_to_date;
+            }
+        }
+        false
+    }
+
+    pub async fn refresh(&mut self, primary: &Primary, secondary: &Secondary) {
+        if !matches!(self.secondary, Read::DoneAt(at) if at.elapsed() < REREAD_INTERVAL) {
+            let archived = self.secondary.attempt(Archived::read(secondary)).await;
+            self.archived = archived.or(self.archived.take());
+        }
+        let now = secondary.clock.now();
+        self.manifest = self.primary.attempt(poll(primary, self.manifest.take(), now)).await;
+        self.status = None;
+        let (Some((state, _)), Some(archived)) = (self.manifest.as_deref(), &self.archived) else {
+            return;
+        };
+        let (status, wait) = archived.judge(state, now);
+        self.status = Some(status);
+        let State::Committed(manifest) = state else {
+            (self.backlog.wait, self.wal_backlog.wait) = (None, None);
+            return;
+        };
+        let wal_wait = Wait::for_wal(manifest, archived, now);
+        self.backlog.update(wait, primary, manifest, now).await;
+        self.wal_backlog.update(wal_wait, primary, manifest, now).await;
+    }
+
+    /// Whether the last check found a snapshot to back up now. Each is claimed once, and one that
+    /// comes within `interval` of the last is claimed when that ends.
+    pub fn claim_snapshot(&mut self, interval: Duration, wants_first: bool) -> bool {
+        let Some((State::Committed(manifest), _)) = self.manifest.as_deref() else { return false };
+        let Some(archived) = &self.archived else { return false };
+        let is_new = match &archived.newest {
+            None => wants_first,
+            Some(newest) if newest.generation() != manifest.commit.generation => true,
+            Some(newest) => match snapshot_seq(manifest) {
+                Some(seq) => seq > newest.commit_seq,
+                None => manifest.flush_lsn > newest.end_lsn && newest.end_lsn.is_some(),
+            },
+        };
+        let is_allowed = |(snapshot, at): &(String, Instant)| {
+            *snapshot != manifest.snapshot && at.elapsed() >= interval
+        };
+        let is_wanted = is_new && self.compaction.as_ref().is_none_or(is_allowed);
+        if is_wanted {
+            self.compaction = Some((manifest.snapshot.clone(), Instant::now()));
+        }
+        is_wanted
+    }
+
+    pub fn add_to(&self, overview: &mut Overview, name: &str) {
+        let since = |backlog: &Backlog| backlog.wait.as_ref().map(|wait| wait.since);
+        overview.add(name, self.status.unwrap_or(ArchiveStatus::Unknown), since(&self.backlog));
+        overview.wal_waits_since = since(&self.wal_backlog);
+        overview.blocked += self.blocked_deletes;
+        let Some(archived) = &self.archived else { return };
+        overview.backups += archived.backups;
+        overview.bytes = overview.bytes.saturating_add(archived.bytes);
+        overview.damaged += archived.marked_damaged;
+        overview.newest = overview.newest.max(archived.newest.as_ref().map(|it| it.created_at()));
+    }
+}
+
+impl Backlog {
+    async fn update(
+        &mut self,
+        mut wait: Option<Wait>,
+        primary: &Primary,
+        manifest: &Manifest,
+        now: Time,
+    ) {
+        if let Some(wait) = &mut wait {
+            match (&self.wait, self.clear_at) {
+                (Some(earlier), _) if wait.continues(earlier) => *wait = earlier.clone(),
+                (Some(_), _) => {}
+                (None, Some(at)) => {
+                    wait.since = wait.since.max(at.min(manifest.commit.committed_at.time()));
+                }
+                (None, None) => drop(timeout(READ_TIMEOUT, wait.sharpen(primary, manifest)).await),
+            }
+        }
+        (self.clear_at, self.wait) = (wait.is_none().then_some(now), wait);
+    }
+}
+
+impl Read {
+    /// The jobs report failures. Here they show in the metrics alone, or they would fill the log.
+    async fn attempt<T>(&mut self, read: impl Future<Output = Result<T>>) -> Option<T> {
+        let result = timeout(READ_TIMEOUT, read).await.unwrap_or_else(|late| Err(late.into()));
+        *self = if result.is_ok() { Self::DoneAt(Instant::now()) } else { Self::Failed };
+        result.inspect_err(|error| tracing::debug!("cannot check the database: {error:#}")).ok()
+    }
+}
+
+async fn poll(primary: &Primary, last: Option<Watched>, now: Time) -> Result<Watched> {
+    let Some(mut watched) = last else { return Ok(Box::new(primary.watch(now).await?)) };
+    if let Some(state) = primary.poll(&mut watched.1, now).await? {
+        watched.0 = state;
+    }
+    Ok(watched)
+}

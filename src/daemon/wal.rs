@@ -1,0 +1,88 @@
+//! Polls the WAL follower, beside the scheduled jobs.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::{Daemon, Task, events::Event, timer::back_off};
+use crate::{
+    allocator,
+    fleet::ROOT,
+    ops::{follow::Follower, status::roughly},
+};
+
+/// Short, since the WAL that two compactions pass over is lost.
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
+
+/// Never returns.
+pub(super) async fn follow(daemon: &Daemon) {
+    let Some(interval) = daemon.settings.follow_wal else { return std::future::pending().await };
+    tracing::info!("following the WAL every {}", humantime::format_duration(interval));
+    let (mut job, mut failures) = (WalJob::new(daemon), 0);
+    loop {
+        let next = Instant::now() + interval;
+        let polled = job.poll().await;
+        daemon.first_wal_poll.cancel();
+        if let Err(error) = polled {
+            failures += 1;
+            let wait = back_off(failures, MAX_RETRY_DELAY, &daemon.settings.secondary.clock);
+            let shown = roughly(wait.max(interval));
+            tracing::error!("cannot archive the WAL: {error:#}; trying again in {shown}");
+            sleep(wait).await;
+        } else if std::mem::take(&mut failures) > 0 {
+            tracing::info!("the WAL is being archived again");
+        }
+        sleep_until(next).await;
+    }
+}
+
+/// One database's follower, whose passes are reported to the metrics and the monitor.
+pub(super) struct WalJob<'a> {
+    daemon: &'a Daemon,
+    follower: Follower,
+}
+
+impl<'a> WalJob<'a> {
+    pub fn new(daemon: &'a Daemon) -> Self {
+        let super::Settings { primary, secondary, backup, .. } = &daemon.settings;
+        Self { daemon, follower: Follower::new(primary.clone(), secondary.clone(), backup.clone()) }
+    }
+
+    pub async fn poll(&mut self) -> Result<()> {
+        let Daemon { settings, metrics, events, first_wal_poll, .. } = self.daemon;
+        let (start, _running) = (Instant::now(), metrics.running(Task::Wal));
+        let pass = settings.fleet.in_time(Box::pin(self.follower.poll())).await;
+        let pass = pass.inspect_err(|error| {
+            metrics.failure(Task::Wal, error);
+            metrics.run_ended(Task::Wal, false, start.elapsed());
+            events.send(ROOT, Event::SecondaryChanged);
+        })?;
+        if pass.archived.is_some() || pass.skipped.is_some() {
+            metrics.succeeded(Task::Wal, settings.secondary.clock.now());
+        }
+        if pass.gap.is_some() {
+            metrics.wal_gaps.inc();
+        }
+        if let Some(base) = &pass.base {
+            metrics.stored(Task::Backup, base.size_bytes);
+            events.send(ROOT, Event::SecondaryChanged);
+        }
+        // A poll that finds nothing new is not counted as a run: those would outnumber the rest.
+        if pass.chunks > 0 {
+            metrics.run_ended(Task::Wal, true, start.elapsed());
+            metrics.stored(Task::Wal, pass.bytes);
+            allocator::release();
+        }
+        // This is sent even if nothing was written, since a second follower may have been faster.
+        if let Some(point) = pass.archived {
+            events.send(ROOT, Event::WalArchived(point));
+        }
+        // The first poll's base backup stands in for the first scheduled backup.
+        if pass.base.is_some_and(|base| base.damaged.is_none()) && !first_wal_poll.is_cancelled() {
+            metrics.run_ended(Task::Backup, true, start.elapsed());
+            self.daemon.send_heartbeat().await;
+        }
+        Ok(())
+    }
+}
