@@ -195,9 +195,9 @@ fn an_unchanged_database_costs_four_requests_and_three_more_to_prune() {
 
 /// A proxy that holds the requests that match until `wanted` are open at once, and then a little
 /// longer, and the most that ever were.
-fn crowding(wanted: usize, matches: fn(&Request) -> bool) -> (Proxy, Arc<AtomicUsize>) {
-    let (open, most) = (AtomicUsize::new(0), Arc::new(AtomicUsize::new(0)));
-    let seen = most.clone();
+fn concurrency_probe(wanted: usize, matches: fn(&Request) -> bool) -> (Proxy, Arc<AtomicUsize>) {
+    let (open, peak) = (AtomicUsize::new(0), Arc::new(AtomicUsize::new(0)));
+    let seen = peak.clone();
     let proxy = Proxy::start(s3::endpoint(), move |request| {
         if matches(request) {
             seen.fetch_max(open.fetch_add(1, SeqCst) + 1, SeqCst);
@@ -207,18 +207,18 @@ fn crowding(wanted: usize, matches: fn(&Request) -> bool) -> (Proxy, Arc<AtomicU
         }
         Action::Pass
     });
-    (proxy, most)
+    (proxy, peak)
 }
 
 #[test]
 fn concurrency_bounds_the_databases_at_work_and_transfers_those_that_move_archives() {
     let (primary, cold) = unchanged_on_s3(8);
-    let (proxy, most) = crowding(3, |request| request.is("GET", INDEX));
+    let (proxy, peak) = concurrency_probe(3, |request| request.is("GET", INDEX));
     backup(&primary, &cold.via(&proxy)).args(["--fleet", "--concurrency", "3"]).run().ok();
-    assert_eq!(most.load(SeqCst), 3);
+    assert_eq!(peak.load(SeqCst), 3);
 
     let (primary, cold) = (fleet_of(&["a", "b", "c", "d"], &fixture::small()), s3::bucket());
-    let (proxy, most) = crowding(2, |request| request.is("PUT", ".tar.gz"));
+    let (proxy, peak) = concurrency_probe(2, |request| request.is("PUT", ".tar.gz"));
     backup(&primary, &cold.via(&proxy)).args(["--fleet", "--stall-timeout", "5m"]).run().ok();
-    assert_eq!(most.load(SeqCst), 2);
+    assert_eq!(peak.load(SeqCst), 2);
 }

@@ -26,13 +26,13 @@ fn it_runs_as_any_user_with_no_home_and_a_read_only_root() {
     let (primary, cold) = (fixture::small().copy_to_s3(), Bucket::dir());
     let confined = ["sh", "-c", CONFINED, "sh", cold.url()];
     let may_confine = may_unshare("-rm", &[&confined[..], &["true"]].concat());
-    let command = run(&primary, &cold, &rarely())
-        .args(["--follow-wal", "--verify-schedule", &rarely()])
+    let command = run(&primary, &cold, &yearly())
+        .args(["--follow-wal", "--verify-schedule", &yearly()])
         .env_remove("HOME")
         .env("TMPDIR", "/nowhere")
         .under(["unshare", "-rm"].iter().chain(&confined).filter(|_| may_confine));
     let daemon = Daemon::start(command);
-    daemon.reaches("runs_total{task=\"verify\",result=\"success\"}", 1);
+    daemon.wait_for_value("runs_total{task=\"verify\",result=\"success\"}", 1);
     let log = daemon.stop().ok().stderr;
     assert!(log.lines().all(|line| line.contains(" info: ")), "{log}");
     assert_eq!(commits(&cold), [4]);
@@ -50,13 +50,13 @@ fn memory_stays_flat_over_fifty_backups_to_a_slow_store() {
     let snapshot = primary.path(&primary.snapshot_key());
     let flags = ["--after-compaction", "--after-compaction-interval=0s", "--poll-interval=20ms"];
     let daemon =
-        Daemon::start(run(&primary, &cold.via(&slow), &rarely()).args(flags).arg("--keep-last=2"));
+        Daemon::start(run(&primary, &cold.via(&slow), &yearly()).args(flags).arg("--keep-last=2"));
     let memory =
         |field| process_field(daemon.process.pid(), field).unwrap().parse::<u64>().unwrap();
 
     let mut after_runs = Vec::new();
     for seq in 5..55_u32 {
-        daemon.until(SUCCESSES, |count| count >= f64::from(seq - 4));
+        daemon.wait_for_metric(SUCCESSES, |count| count >= f64::from(seq - 4));
         after_runs.push(memory("RssAnon"));
         // The same snapshot under a later name is a compaction.
         let key = format!("snapshot-{seq}-t1.tar.gz");

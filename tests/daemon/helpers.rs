@@ -21,8 +21,8 @@ use crate::support::{
     *,
 };
 
-pub const OFTEN: &str = "@every 1s";
-pub const FAST_LOOKS: [&str; 2] = ["--poll-interval", "50ms"];
+pub const EVERY_SECOND: &str = "@every 1s";
+pub const FAST_POLL: [&str; 2] = ["--poll-interval", "50ms"];
 
 pub const SUCCESSES: &str = "runs_total{task=\"backup\",result=\"success\"}";
 pub const FAILURES: &str = "runs_total{task=\"backup\",result=\"failure\"}";
@@ -41,7 +41,7 @@ pub fn store_up(store: &str) -> String {
 }
 
 /// A yearly schedule that is months away, so that a test sees only the runs that it causes.
-pub fn rarely() -> String {
+pub fn yearly() -> String {
     format!("0 0 1 {} *", (Utc::now() + TimeDelta::days(180)).month())
 }
 
@@ -96,7 +96,7 @@ impl Daemon {
     }
 
     #[track_caller]
-    pub fn until(&self, series: &str, holds: impl Fn(f64) -> bool) {
+    pub fn wait_for_metric(&self, series: &str, holds: impl Fn(f64) -> bool) {
         let start = Instant::now();
         wait_until(series, || {
             let value = self.find(series);
@@ -107,8 +107,8 @@ impl Daemon {
     }
 
     #[track_caller]
-    pub fn reaches(&self, series: &str, wanted: u32) {
-        self.until(series, |value| value == f64::from(wanted));
+    pub fn wait_for_value(&self, series: &str, wanted: u32) {
+        self.wait_for_metric(series, |value| value == f64::from(wanted));
     }
 
     #[track_caller]
@@ -136,7 +136,7 @@ pub fn backed_up(state: &State) -> Bucket {
 }
 
 /// Makes every backup look as if it had been taken so many days ago.
-pub fn age(secondary: &Bucket, days: i64) {
+pub fn backdate(secondary: &Bucket, days: i64) {
     secondary.edit_json(INDEX, |listing| {
         for entry in listing["backups"].as_array_mut().unwrap() {
             let then = Value::from(index::stamp(index::days_ago(days)));
@@ -161,46 +161,46 @@ pub fn advance(fleet: &Bucket, names: &[&str], state: &State) {
     names.iter().for_each(|name| tenant(fleet, name).mirror(&state.bucket()));
 }
 
-/// A way to S3 that can be cut.
-pub struct Link {
+/// A connection to S3 that can be cut.
+pub struct FaultyLink {
     pub proxy: Proxy,
     is_cut: Arc<AtomicBool>,
 }
 
-impl Link {
-    pub fn new() -> Link {
+impl FaultyLink {
+    pub fn new() -> FaultyLink {
         let is_cut = Arc::new(AtomicBool::new(false));
         let cut = is_cut.clone();
         let rule =
             move |_: &mut _| if cut.load(SeqCst) { Action::DropRequest } else { Action::Pass };
-        Link { proxy: Proxy::start(s3::endpoint(), rule), is_cut }
+        FaultyLink { proxy: Proxy::start(s3::endpoint(), rule), is_cut }
     }
 
-    pub fn cut(&self) {
+    pub fn disconnect(&self) {
         self.is_cut.store(true, SeqCst);
     }
 
-    pub fn mend(&self) {
+    pub fn reconnect(&self) {
         self.is_cut.store(false, SeqCst);
     }
 }
 
 /// A dead-man's-switch service that answers every request with one status.
-pub struct Switch(pub Proxy);
+pub struct HeartbeatServer(pub Proxy);
 
-impl Switch {
+impl HeartbeatServer {
     pub const SECRET: &str = "5ec2e7-70ken";
 
-    pub fn answering(status: u16) -> Switch {
+    pub fn answering(status: u16) -> HeartbeatServer {
         let answer = move |_: &mut _| Action::Answer(Response::new(status, ""));
-        Switch(Proxy::start(&refusing_endpoint(), answer))
+        HeartbeatServer(Proxy::start(&refusing_endpoint(), answer))
     }
 
     pub fn flag(&self) -> String {
         format!("--heartbeat-url={0}/ping/{1}?key={1}", self.0.endpoint(), Self::SECRET)
     }
 
-    pub fn beats(&self) -> usize {
+    pub fn heartbeats(&self) -> usize {
         self.0.count(|request| request.is("GET", Self::SECRET))
     }
 }

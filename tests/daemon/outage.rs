@@ -10,29 +10,29 @@ use crate::{
 
 #[test]
 fn an_outage_of_the_secondary_shows_in_the_metrics_fails_no_probe_and_is_made_up_for() {
-    let (history, cold, link) = (fixture::history(), s3::bucket(), Link::new());
-    let (primary, switch) = (history[0].copy(), Switch::answering(200));
-    let command = run(&primary, &cold.via(&link.proxy), OFTEN).arg(switch.flag());
-    let daemon = Daemon::start(command.args(FAST_LOOKS));
-    daemon.reaches(&databases("current"), 1);
+    let (history, cold, link) = (fixture::history(), s3::bucket(), FaultyLink::new());
+    let (primary, receiver) = (history[0].copy(), HeartbeatServer::answering(200));
+    let command = run(&primary, &cold.via(&link.proxy), EVERY_SECOND).arg(receiver.flag());
+    let daemon = Daemon::start(command.args(FAST_POLL));
+    daemon.wait_for_value(&databases("current"), 1);
 
-    link.cut();
-    daemon.until(&failures("backup", "unavailable"), |count| count > 0.0);
-    let beats = switch.beats();
+    link.disconnect();
+    daemon.wait_for_metric(&failures("backup", "unavailable"), |count| count > 0.0);
+    let heartbeats = receiver.heartbeats();
     primary.mirror(&history[1].bucket());
-    daemon.reaches(&store_up("secondary"), 0);
-    daemon.reaches(&databases("waiting"), 1);
+    daemon.wait_for_value(&store_up("secondary"), 0);
+    daemon.wait_for_value(&databases("waiting"), 1);
     let waited = daemon.metric(UNARCHIVED);
-    daemon.until(UNARCHIVED, |now| now > waited);
-    daemon.until("consecutive_failures{task=\"backup\"}", |count| count > 1.0);
+    daemon.wait_for_metric(UNARCHIVED, |now| now > waited);
+    daemon.wait_for_metric("consecutive_failures{task=\"backup\"}", |count| count > 1.0);
     assert_eq!(["/healthz", "/readyz"].map(|path| daemon.request("GET", path).status), [200; 2]);
-    assert_eq!((daemon.metric(&store_up("primary")), switch.beats()), (1.0, beats));
+    assert_eq!((daemon.metric(&store_up("primary")), receiver.heartbeats()), (1.0, heartbeats));
 
-    link.mend();
-    daemon.reaches(UNARCHIVED, 0);
-    daemon.reaches(&store_up("secondary"), 1);
-    daemon.reaches("consecutive_failures{task=\"backup\"}", 0);
-    wait_until("a heartbeat", || switch.beats() > beats);
+    link.reconnect();
+    daemon.wait_for_value(UNARCHIVED, 0);
+    daemon.wait_for_value(&store_up("secondary"), 1);
+    daemon.wait_for_value("consecutive_failures{task=\"backup\"}", 0);
+    wait_until("a heartbeat", || receiver.heartbeats() > heartbeats);
     daemon.stop().ok().says("the backup failed").says("trying again in");
     assert_eq!(commits(&cold), [1, 2]);
     cold.assert_consistent();
@@ -40,15 +40,15 @@ fn an_outage_of_the_secondary_shows_in_the_metrics_fails_no_probe_and_is_made_up
 
 #[test]
 fn a_primary_that_is_down_at_the_start_is_tried_again_before_the_next_scheduled_run() {
-    let (primary, cold, link) = (fixture::small().copy_to_s3(), Bucket::dir(), Link::new());
-    link.cut();
-    let daemon = Daemon::start(run(&primary.via(&link.proxy), &cold, &rarely()));
-    daemon.until(FAILURES, |count| count > 0.0);
-    daemon.reaches(&store_up("primary"), 0);
-    daemon.reaches(&databases("unknown"), 1);
-    link.mend();
-    daemon.reaches(&databases("current"), 1);
-    daemon.reaches(&store_up("primary"), 1);
+    let (primary, cold, link) = (fixture::small().copy_to_s3(), Bucket::dir(), FaultyLink::new());
+    link.disconnect();
+    let daemon = Daemon::start(run(&primary.via(&link.proxy), &cold, &yearly()));
+    daemon.wait_for_metric(FAILURES, |count| count > 0.0);
+    daemon.wait_for_value(&store_up("primary"), 0);
+    daemon.wait_for_value(&databases("unknown"), 1);
+    link.reconnect();
+    daemon.wait_for_value(&databases("current"), 1);
+    daemon.wait_for_value(&store_up("primary"), 1);
     assert_eq!(commits(&cold), [4]);
 }
 
@@ -57,7 +57,7 @@ fn a_run_that_hangs_holds_the_next_back_until_its_deadline_and_no_longer() {
     let (primary, cold) = (fixture::small().copy_to_s3(), backed_up(&fixture::small()));
     // Without --listen only runs read the primary, so two open requests would be two runs.
     let (proxy, gate) = Proxy::gated(s3::endpoint(), |request| request.is("GET", MANIFEST));
-    let command = run(&primary.via(&proxy), &cold, OFTEN);
+    let command = run(&primary.via(&proxy), &cold, EVERY_SECOND);
     let mut process = command.args(["--deadline", "3s", "--stall-timeout", "1h"]).spawn();
     gate.wait_until_reached();
     process.wait_for_log("abandoned at its deadline of 3s");
@@ -76,22 +76,24 @@ fn a_refusal_and_a_deadline_are_counted_as_what_they_are() {
         false => Action::Pass,
     });
     let cold = s3::bucket().with_credentials(s3::READER);
-    let refused = Daemon::start(run(&primary, &cold, &rarely()));
+    let refused = Daemon::start(run(&primary, &cold, &yearly()));
     let scratch = Bucket::dir();
-    let hung = Daemon::start(run(&primary.via(&proxy), &scratch, OFTEN).args(["--deadline", "1s"]));
-    refused.until(&failures("backup", "refused"), |count| count > 0.0);
-    hung.until(&failures("backup", "deadline"), |count| count > 0.0);
-    refused.reaches(&databases("unprotected"), 1);
+    let hung =
+        Daemon::start(run(&primary.via(&proxy), &scratch, EVERY_SECOND).args(["--deadline", "1s"]));
+    refused.wait_for_metric(&failures("backup", "refused"), |count| count > 0.0);
+    hung.wait_for_metric(&failures("backup", "deadline"), |count| count > 0.0);
+    refused.wait_for_value(&databases("unprotected"), 1);
 }
 
 #[test]
 fn a_primary_that_vanishes_fails_the_run_and_keeps_its_backups() {
     let (primary, cold) = (fixture::small().copy(), backed_up(&fixture::small()));
-    let (before, switch) = (cold.contents(), Switch::answering(200));
+    let (before, receiver) = (cold.contents(), HeartbeatServer::answering(200));
     primary.delete(MANIFEST);
-    let daemon = Daemon::start(run(&primary, &cold, OFTEN).arg(switch.flag()).arg("--keep-last=1"));
-    daemon.until(&failures("backup", "vanished"), |count| count > 0.0);
-    daemon.reaches(&databases("vanished"), 1);
+    let daemon =
+        Daemon::start(run(&primary, &cold, EVERY_SECOND).arg(receiver.flag()).arg("--keep-last=1"));
+    daemon.wait_for_metric(&failures("backup", "vanished"), |count| count > 0.0);
+    daemon.wait_for_value(&databases("vanished"), 1);
     daemon.stop().ok().says("has vanished");
-    assert_eq!((cold.contents(), switch.beats()), (before, 0));
+    assert_eq!((cold.contents(), receiver.heartbeats()), (before, 0));
 }

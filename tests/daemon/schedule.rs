@@ -83,11 +83,11 @@ fn wrong_settings_are_refused_at_the_start_with_a_hint() {
 fn it_backs_up_and_prunes_on_its_schedule() {
     let (history, cold) = (fixture::history(), Bucket::dir());
     let primary = history[0].copy();
-    let daemon = Daemon::start(run(&primary, &cold, OFTEN).args(["--keep-last", "1"]));
+    let daemon = Daemon::start(run(&primary, &cold, EVERY_SECOND).args(["--keep-last", "1"]));
     wait_until("the first backup", || commits(&cold) == [1]);
     let first = cold.entries().remove(0)["sizeBytes"].as_u64().unwrap();
     primary.mirror(&history[1].bucket());
-    daemon.reaches("pruned_bytes_total", first as u32);
+    daemon.wait_for_value("pruned_bytes_total", first as u32);
     daemon.stop().ok();
     assert_eq!(commits(&cold), [2]);
     cold.assert_consistent();
@@ -97,16 +97,19 @@ fn it_backs_up_and_prunes_on_its_schedule() {
 fn one_run_makes_up_for_ten_that_were_missed_and_a_restart_adds_none() {
     let history = fixture::history();
     let cold = backed_up(&history[0]);
-    age(&cold, 3653);
-    let mut daemon = Daemon::start(run(&history[1].bucket(), &cold, &rarely()));
+    backdate(&cold, 3653);
+    let mut daemon = Daemon::start(run(&history[1].bucket(), &cold, &yearly()));
     daemon.process.wait_for_log("the backup succeeded; next run");
     assert_eq!(daemon.metric(SUCCESSES), 1.0);
-    daemon.until("next_run_timestamp_seconds{task=\"backup\"}", |at| at > days_ahead(100));
+    daemon
+        .wait_for_metric("next_run_timestamp_seconds{task=\"backup\"}", |at| at > days_ahead(100));
     daemon.stop().ok();
 
-    let mut daemon = Daemon::start(run(&history[2].bucket(), &cold, &rarely()));
+    let mut daemon = Daemon::start(run(&history[2].bucket(), &cold, &yearly()));
     daemon.process.wait_for_log("no backup was missed");
-    daemon.until("last_success_timestamp_seconds{task=\"backup\"}", |at| at > days_ahead(-1));
+    daemon.wait_for_metric("last_success_timestamp_seconds{task=\"backup\"}", |at| {
+        at > days_ahead(-1)
+    });
     daemon.stop().ok();
     assert_eq!(commits(&cold), [1, 2]);
 }
@@ -119,11 +122,11 @@ fn days_ahead(days: i64) -> f64 {
 fn an_app_that_starts_later_gets_its_first_backup_without_waiting_for_the_schedule() {
     let (primary, parent) = (Bucket::dir(), Bucket::dir());
     let cold = tenant(&parent, "not made yet");
-    let mut daemon = Daemon::start(run(&primary, &cold, &rarely()));
+    let mut daemon = Daemon::start(run(&primary, &cold, &yearly()));
     daemon.process.wait_for_log("nothing for a backup yet");
-    daemon.reaches(&databases("empty"), 1);
+    daemon.wait_for_value(&databases("empty"), 1);
     primary.mirror(&fixture::small().bucket());
-    daemon.reaches(&databases("current"), 1);
+    daemon.wait_for_value(&databases("current"), 1);
     assert_eq!((commits(&cold), daemon.metric(FAILURES)), (vec![4], 0.0));
 }
 
@@ -131,9 +134,9 @@ fn an_app_that_starts_later_gets_its_first_backup_without_waiting_for_the_schedu
 fn jitter_spreads_daemons_over_the_time_given() {
     let (primary, cold) = (fixture::small().bucket(), backed_up(&fixture::small()));
     let next_run = |jitter| {
-        let daemon = Daemon::start(run(&primary, &cold, &rarely()).args(["--jitter", jitter]));
+        let daemon = Daemon::start(run(&primary, &cold, &yearly()).args(["--jitter", jitter]));
         let next = "next_run_timestamp_seconds{task=\"backup\"}";
-        daemon.until(next, |at| at > days_ahead(100));
+        daemon.wait_for_metric(next, |at| at > days_ahead(100));
         daemon.metric(next)
     };
     let (plain, delayed) = (next_run("0s"), [next_run("10d"), next_run("10d")]);
@@ -146,12 +149,12 @@ fn a_compaction_within_the_interval_waits_for_its_end() {
     let (history, other) = (fixture::history(), fixture::second_generation());
     let (primary, cold) = (history[3].copy(), backed_up(&history[3]));
     let flags = ["--after-compaction", "--after-compaction-interval", "1h"];
-    let daemon = Daemon::start(run(&primary, &cold, &rarely()).args(flags).args(FAST_LOOKS));
-    daemon.reaches(&databases("current"), 1);
+    let daemon = Daemon::start(run(&primary, &cold, &yearly()).args(flags).args(FAST_POLL));
+    daemon.wait_for_value(&databases("current"), 1);
     primary.mirror(&history[4].bucket());
-    daemon.reaches("backups", 2);
+    daemon.wait_for_value("backups", 2);
     primary.mirror(&other.bucket());
-    daemon.reaches(&databases("waiting"), 1);
+    daemon.wait_for_value(&databases("waiting"), 1);
     let log = daemon.stop().ok().stderr;
     assert_eq!(log.matches("the primary has a new snapshot").count(), 1, "{log}");
     assert_eq!(commits(&cold), [4, 5]);

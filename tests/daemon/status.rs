@@ -24,7 +24,7 @@ fn time(stamp: &Value) -> chrono::DateTime<Utc> {
 fn an_idle_database_is_healthy_however_old_and_no_archive_is_read_to_say_so() {
     let (primary, cold) = (fixture::small().copy_at(index::days_ago(900)), s3::bucket());
     backup(&primary, &cold).run().outcome("created");
-    age(&cold, 900);
+    backdate(&cold, 900);
     let proxy = Proxy::logging(s3::endpoint());
     assert_eq!(check(&primary, &cold.via(&proxy), "0s"), (0, "current".into()));
     assert_eq!(proxy.count(|it| !it.is_read() || it.is("GET", ".tar.gz")), 0);
@@ -53,7 +53,7 @@ fn a_busy_database_is_judged_by_its_oldest_unarchived_commit() {
     assert_eq!(report["lagIsExact"], true);
 
     // A compaction has taken that commit's WAL away, and only the last backup is left to go by.
-    age(&cold, 3);
+    backdate(&cold, 3);
     let compacted = history[5].copy_at(Utc::now());
     status(&compacted, &cold).args(["--max-lag", "1d"]).run().exits(3).says("waited up to 3d");
 }
@@ -62,7 +62,7 @@ fn a_busy_database_is_judged_by_its_oldest_unarchived_commit() {
 fn a_commit_dated_in_the_future_hides_no_wait() {
     let history = fixture::history();
     let cold = backed_up(&history[0]);
-    age(&cold, 3);
+    backdate(&cold, 3);
     assert_eq!(check(&history[1].copy_at(index::days_ago(-400)), &cold, "1s").0, 3);
 }
 

@@ -37,7 +37,7 @@ fn sigterm_in_the_middle_of_an_upload_aborts_it_and_leaves_the_index_whole_also_
     let hang = |request: &mut _| if is_part(request) { Action::Hang } else { Action::Pass };
     let proxy = Proxy::start(s3::endpoint(), hang);
     let flags = ["--codec", "none", "--stall-timeout", "1h", "--grace-period", "10s"];
-    let command = run(&primary, &cold.via(&proxy), OFTEN).args(flags);
+    let command = run(&primary, &cold.via(&proxy), EVERY_SECOND).args(flags);
     let is_init = may_unshare("-rpf", &["true"]);
     let process =
         command.under(["unshare", "-rpf", "--kill-child"].iter().filter(|_| is_init)).spawn();
@@ -54,7 +54,7 @@ fn sigterm_in_the_middle_of_an_upload_aborts_it_and_leaves_the_index_whole_also_
 #[test]
 fn a_run_that_can_finish_within_the_grace_period_does() {
     let (cold, (proxy, gate)) = (s3::bucket(), Proxy::gated(s3::endpoint(), is_archive));
-    let command = run(&fixture::small().bucket(), &cold.via(&proxy), &rarely());
+    let command = run(&fixture::small().bucket(), &cold.via(&proxy), &yearly());
     let mut process = command.args(["--grace-period", "5m"]).spawn();
     gate.wait_until_reached();
     process.signal(Signal::INT);
@@ -68,7 +68,7 @@ fn a_run_that_can_finish_within_the_grace_period_does() {
 #[test]
 fn a_second_signal_ends_it_at_once() {
     let (cold, (proxy, gate)) = (s3::bucket(), Proxy::gated(s3::endpoint(), is_archive));
-    let command = run(&fixture::small().bucket(), &cold.via(&proxy), &rarely());
+    let command = run(&fixture::small().bucket(), &cold.via(&proxy), &yearly());
     let mut process = command.args(["--grace-period", "1h", "--stall-timeout", "1h"]).spawn();
     gate.wait_until_reached();
     process.signal(Signal::TERM);
@@ -82,17 +82,17 @@ fn a_second_signal_ends_it_at_once() {
 fn only_backup_on_exit_takes_a_last_backup() {
     let history = fixture::history();
     let (primary, cold) = (history[1].bucket(), backed_up(&history[0]));
-    Daemon::start(run(&primary, &cold, &rarely())).stop().ok();
+    Daemon::start(run(&primary, &cold, &yearly())).stop().ok();
     assert_eq!(commits(&cold), [1]);
     let last = ["--backup-on-exit", "--keep-last", "1", "--grace-period", "5m"];
-    Daemon::start(run(&primary, &cold, &rarely()).args(last)).stop().ok();
+    Daemon::start(run(&primary, &cold, &yearly()).args(last)).stop().ok();
     assert_eq!(commits(&cold), [2]);
 }
 
 #[test]
 fn a_last_backup_that_cannot_be_taken_is_a_failure_even_if_the_store_hangs() {
     let (cold, proxy) = (s3::bucket(), Proxy::start(s3::endpoint(), |_| Action::Hang));
-    let command = run(&fixture::small().bucket(), &cold.via(&proxy), &rarely());
+    let command = run(&fixture::small().bucket(), &cold.via(&proxy), &yearly());
     let flags = ["--backup-on-exit", "--grace-period", "1s", "--stall-timeout", "1h"];
     let stopped = Daemon::start(command.args(flags)).stop();
     stopped.fails(1).says("the last backup did not succeed").says("--grace-period");

@@ -18,20 +18,23 @@ pub fn rows(datadir: &Datadir) -> String {
 }
 
 /// Watches one secondary through a round.
-pub struct Audit {
+pub struct RestoreChecker {
     cold: Bucket,
     commits: Vec<Commit>,
     restored: Vec<Value>,
 }
 
-impl Audit {
+impl RestoreChecker {
     /// `states` are all that the secondary may hold.
-    pub fn new<'a>(cold: &Bucket, states: impl IntoIterator<Item = &'a State>) -> Audit {
-        Audit::of_commits(cold, states.into_iter().map(|state| state.commit.clone()).collect())
+    pub fn new<'a>(cold: &Bucket, states: impl IntoIterator<Item = &'a State>) -> RestoreChecker {
+        RestoreChecker::of_commits(
+            cold,
+            states.into_iter().map(|state| state.commit.clone()).collect(),
+        )
     }
 
-    pub fn of_commits(cold: &Bucket, commits: Vec<Commit>) -> Audit {
-        Audit { cold: cold.clone(), commits, restored: vec![] }
+    pub fn of_commits(cold: &Bucket, commits: Vec<Commit>) -> RestoreChecker {
+        RestoreChecker { cold: cold.clone(), commits, restored: vec![] }
     }
 
     #[track_caller]
@@ -41,9 +44,9 @@ impl Audit {
         self.commits.iter().find(is_it).unwrap_or_else(|| panic!("never committed: {entry}"))
     }
 
-    /// Restores each entry, unless this audit has restored the very same before.
+    /// Restores each entry, unless this checker has restored the very same before.
     #[track_caller]
-    pub fn every_entry_restores(&mut self) {
+    pub fn assert_every_entry_restores(&mut self) {
         for entry in self.cold.entries() {
             if !self.restored.contains(&entry) {
                 let datadir = Datadir::new();
@@ -56,7 +59,7 @@ impl Audit {
 
     /// Besides, every object is whole, none is left over, and the listed commits are `expected`.
     #[track_caller]
-    pub fn holds_just<'a>(&mut self, expected: impl IntoIterator<Item = &'a Commit>) {
+    pub fn assert_holds_only<'a>(&mut self, expected: impl IntoIterator<Item = &'a Commit>) {
         let entries = self.cold.entries();
         let listed: Vec<_> = entries.iter().map(|entry| self.commit_of(entry)).collect();
         assert_eq!(listed, Vec::from_iter(expected));
@@ -64,6 +67,6 @@ impl Audit {
         let mut sidecars = self.cold.keys();
         sidecars.retain(|key| key.contains(".tar") && key.ends_with(".json"));
         assert_eq!(sidecars, Vec::from_iter(self.cold.archives().iter().map(|key| sidecar(key))));
-        self.every_entry_restores();
+        self.assert_every_entry_restores();
     }
 }

@@ -3,8 +3,8 @@
 use std::sync::{Arc, Mutex};
 
 use crate::{
-    check::Audit,
-    moment::counting,
+    check::RestoreChecker,
+    kill_point::numbering_proxy,
     rounds::*,
     support::{
         peer::{Commit, Writer},
@@ -44,25 +44,25 @@ fn sixteen_archivers_beside_a_writer_all_succeed_and_leave_a_whole_store() {
         moments[0].1 = true;
         println!("the writer commits before these requests, and compacts or not: {moments:?}");
         let writing = app.clone();
-        let proxy = counting(move |number, _| {
+        let proxy = numbering_proxy(move |number, _| {
             for (_, compacts) in moments.iter().filter(|(moment, _)| *moment == number) {
                 writing.lock().unwrap().commit(*compacts);
             }
             Action::Pass
         });
         let backups = (0..BACKUPS).map(|_| backup(&primary.via(&proxy), &cold));
-        let mut crowd: Vec<_> = backups.chain((0..PRUNES).map(|_| prune(&cold))).collect();
-        rng.shuffle(&mut crowd);
-        let running: Vec<_> = crowd.into_iter().map(|it| it.args(KEEP).spawn()).collect();
+        let mut commands: Vec<_> = backups.chain((0..PRUNES).map(|_| prune(&cold))).collect();
+        rng.shuffle(&mut commands);
+        let running: Vec<_> = commands.into_iter().map(|it| it.args(KEEP).spawn()).collect();
         for archiver in running {
             archiver.wait().ok();
         }
 
         let commits = app.lock().unwrap().commits.clone();
-        let mut audit = Audit::of_commits(&cold, commits.clone());
-        audit.every_entry_restores();
+        let mut checker = RestoreChecker::of_commits(&cold, commits.clone());
+        checker.assert_every_entry_restores();
         backup(&primary, &cold).args(KEEP).run().ok();
-        let before_last = audit.commit_of(&cold.entries()[0]).clone();
-        audit.holds_just([&before_last, commits.last().unwrap()]);
+        let before_last = checker.commit_of(&cold.entries()[0]).clone();
+        checker.assert_holds_only([&before_last, commits.last().unwrap()]);
     });
 }

@@ -3,38 +3,41 @@
 use std::ops::Range;
 
 use crate::{
-    check::{Audit, rows},
-    moment::{Moment, rehearse},
+    check::{RestoreChecker, rows},
+    kill_point::{KillPoint, record_requests},
     rounds::*,
     story::{self, archive_wal, follow, windows},
     support::{fixture::State, peer::Writer, *},
 };
 
-/// Kills the pass that archives one of `states[doomed]`. The next passes go on to the state after.
-fn kill_followers(states: &[State], doomed: Range<usize>) {
-    // Before each doomed pass: the secondary, and how many requests the pass makes to it.
+/// Kills the pass that archives one of `states[killed]`. The next passes go on to the state after.
+fn kill_followers(states: &[State], killed: Range<usize>) {
+    // Before each killed pass: the secondary, and how many requests the pass makes to it.
     let cold = s3::bucket();
-    follow(&states[..doomed.start], &cold);
+    follow(&states[..killed.start], &cold);
     let rehearsed = |state: &State| {
-        (on_s3(&cold), rehearse(|via| archive_wal(&state.bucket(), &cold.with_endpoint(via))))
+        (
+            on_s3(&cold),
+            record_requests(|via| archive_wal(&state.bucket(), &cold.with_endpoint(via))),
+        )
     };
-    let passes: Vec<_> = states[doomed.clone()].iter().map(rehearsed).collect();
+    let passes: Vec<_> = states[killed.clone()].iter().map(rehearsed).collect();
 
     each_round(|rng, _| {
-        let at = rng.usize(doomed.clone());
-        let (start, requests) = &passes[at - doomed.start];
+        let at = rng.usize(killed.clone());
+        let (start, requests) = &passes[at - killed.start];
         let cold = on_s3(start);
-        let mut audit = Audit::new(&cold, states);
+        let mut checker = RestoreChecker::new(&cold, states);
         println!("archiving commit {}", states[at].commit.seq);
         // A kill among the first reads leaves nothing behind.
         let first_write = requests.iter().position(|request| !request.is_read()).unwrap();
-        Moment::among(rng, first_write..requests.len())
+        KillPoint::among(rng, first_write..requests.len())
             .kill(|via| archive_wal(&states[at].bucket(), &cold.with_endpoint(via)));
-        audit.every_entry_restores();
+        checker.assert_every_entry_restores();
 
         follow(&states[at..at + 2], &cold);
         assert_eq!(windows(&cold), [(states[0].commit.seq, states[at + 1].commit.seq)]);
-        audit.holds_just([&states[0].commit]);
+        checker.assert_holds_only([&states[0].commit]);
         archiver(["verify"]).secondary(&cold).run().ok();
         let (wanted, datadir) = (&states[at + rng.usize(..2)].commit, Datadir::new());
         restore(&cold, &datadir).args(["--seq", &wanted.seq.to_string()]).run().ok();

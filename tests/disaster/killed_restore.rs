@@ -3,8 +3,8 @@
 use std::fs;
 
 use crate::{
-    check::{Audit, rows},
-    moment::{Moment, rehearse},
+    check::{RestoreChecker, rows},
+    kill_point::{KillPoint, record_requests},
     rounds::*,
     support::{datadir::walk, *},
 };
@@ -23,7 +23,7 @@ fn a_killed_restore_is_whole_or_absent_and_the_next_needs_no_clean_up() {
         if variant == 0 {
             let size = size_of_newest(&cold);
             let is_unpacking = || walk(datadir.path()).len() > 5;
-            Moment::Received(rng.u64(size / 10..size))
+            KillPoint::Received(rng.u64(size / 10..size))
                 .kill_when(|via| restore(&cold.with_endpoint(via), &datadir), is_unpacking);
         } else {
             // Moving the files into place takes no request, so the directory itself tells when.
@@ -55,13 +55,13 @@ fn a_killed_reseed_is_whole_or_absent_and_the_next_needs_no_clean_up() {
             variables.env().into_iter().fold(command, |it, (name, value)| it.env(name, value));
         command.secondary(&cold.with_endpoint(via))
     };
-    let requests = rehearse(|via| reseed(&s3::bucket(), via));
+    let requests = record_requests(|via| reseed(&s3::bucket(), via));
     let upload = requests.iter().position(|request| !request.is_read()).unwrap();
     each_round(|rng, variant| {
         let new = s3::bucket();
         let moment = match variant {
-            0 => Moment::Sent(rng.u64(..size_of_newest(&cold))),
-            _ => Moment::among(rng, upload..requests.len()),
+            0 => KillPoint::Sent(rng.u64(..size_of_newest(&cold))),
+            _ => KillPoint::among(rng, upload..requests.len()),
         };
         moment.kill(|via| reseed(&new, via));
         let was_seeded = new.has(MANIFEST);
@@ -72,7 +72,7 @@ fn a_killed_reseed_is_whole_or_absent_and_the_next_needs_no_clean_up() {
             again.ok()
         };
         assert_eq!(peer::write(&new, &["--commits", "0"]).digest, state.commit.digest);
-        Audit::new(&cold, [&state]).holds_just([&state.commit]);
+        RestoreChecker::new(&cold, [&state]).assert_holds_only([&state.commit]);
         wipe(&new);
     });
 }

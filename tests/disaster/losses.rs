@@ -5,21 +5,21 @@ use std::{env, path::Path};
 use fastrand::Rng;
 
 use crate::{
-    check::Audit,
-    moment::{counting, rehearse},
+    check::RestoreChecker,
+    kill_point::{numbering_proxy, record_requests},
     rounds::*,
     runbook_text::{LOST_INDEX, LOST_SNAPSHOT, WIPED, sections},
     support::{fixture::State, peer::Commit, proxy::Action, tools::tool, *},
 };
 
 /// A database with two backups, whose next commit is being backed up.
-struct Scene {
+struct Scenario {
     history: Vec<State>,
     requests: usize,
 }
 
 /// What the loss left.
-struct Wreck {
+struct AfterLoss {
     primary: Bucket,
     cold: Bucket,
     /// The commits whose backups succeeded.
@@ -27,22 +27,22 @@ struct Wreck {
     backup: Run,
 }
 
-impl Scene {
+impl Scenario {
     const CURRENT: usize = 2;
 
-    fn new() -> Scene {
+    fn new() -> Scenario {
         let history = fixture::history();
         let (primary, cold) = (history[Self::CURRENT].copy_to_s3(), backed_up(2));
         let requests =
-            rehearse(|via| backup(&primary.with_endpoint(via), &cold.with_endpoint(via)));
-        Scene { history, requests: requests.len() }
+            record_requests(|via| backup(&primary.with_endpoint(via), &cold.with_endpoint(via)));
+        Scenario { history, requests: requests.len() }
     }
 
     /// `lose` is given the primary and the secondary, just before one of the backup's requests.
-    fn suffer(&self, rng: &mut Rng, lose: fn(&Bucket, &Bucket)) -> Wreck {
+    fn back_up_during_loss(&self, rng: &mut Rng, lose: fn(&Bucket, &Bucket)) -> AfterLoss {
         let (primary, cold) = (self.history[Self::CURRENT].copy_to_s3(), backed_up(2));
         let (stores, chosen) = ((primary.clone(), cold.clone()), rng.usize(..self.requests));
-        let proxy = counting(move |number, request| {
+        let proxy = numbering_proxy(move |number, request| {
             if number == chosen {
                 println!("lost before request {number}, {} {}", request.method, request.target);
                 lose(&stores.0, &stores.1);
@@ -53,11 +53,16 @@ impl Scene {
         assert!(proxy.requests().len() > chosen, "the loss never came\n{backup}");
         let is_saved = backup.code == Some(0) && backup.json()["outcome"] == "created";
         let saved = &self.history[..Self::CURRENT + usize::from(is_saved)];
-        Wreck { primary, cold, saved: saved.iter().map(|it| it.commit.clone()).collect(), backup }
+        AfterLoss {
+            primary,
+            cold,
+            saved: saved.iter().map(|it| it.commit.clone()).collect(),
+            backup,
+        }
     }
 }
 
-impl Wreck {
+impl AfterLoss {
     /// Runs a section of the runbook. zeropg must then find the last backup's rows in `$NEW`.
     #[track_caller]
     fn recover(&self, heading: &str, variables: &[(&str, &str)]) {
@@ -80,44 +85,57 @@ impl Wreck {
 
 #[test]
 fn the_runbook_brings_back_a_primary_that_lost_its_snapshot() {
-    let scene = Scene::new();
+    let scenario = Scenario::new();
     each_round(|rng, _| {
-        let wreck = scene.suffer(rng, |primary, _| primary.delete(&primary.snapshot_key()));
-        assert!(matches!(wreck.backup.code, Some(0 | 3)), "{}", wreck.backup);
-        wreck.recover(LOST_SNAPSHOT, &[]);
-        Audit::new(&wreck.cold, &scene.history).holds_just(&wreck.saved);
+        let after_loss =
+            scenario.back_up_during_loss(rng, |primary, _| primary.delete(&primary.snapshot_key()));
+        assert!(matches!(after_loss.backup.code, Some(0 | 3)), "{}", after_loss.backup);
+        after_loss.recover(LOST_SNAPSHOT, &[]);
+        RestoreChecker::new(&after_loss.cold, &scenario.history)
+            .assert_holds_only(&after_loss.saved);
     });
 }
 
 #[test]
 fn the_runbook_brings_back_a_wiped_primary_though_the_app_has_started_afresh() {
-    let (scene, fresh) = (Scene::new(), fixture::second_generation());
+    let (scenario, fresh) = (Scenario::new(), fixture::second_generation());
     each_round(|rng, _| {
-        let wreck = scene.suffer(rng, |primary, _| wipe(primary));
-        assert!(matches!(wreck.backup.code, Some(0 | 3)), "{}", wreck.backup);
-        wreck.primary.mirror(&fresh.bucket());
-        backup(&wreck.primary, &wreck.cold).args(["--keep-last", "1"]).run().outcome("created");
+        let after_loss = scenario.back_up_during_loss(rng, |primary, _| wipe(primary));
+        assert!(matches!(after_loss.backup.code, Some(0 | 3)), "{}", after_loss.backup);
+        after_loss.primary.mirror(&fresh.bucket());
+        backup(&after_loss.primary, &after_loss.cold)
+            .args(["--keep-last", "1"])
+            .run()
+            .outcome("created");
 
-        let generation = scene.history[0].bucket().json(MANIFEST)["generation"].take();
-        wreck.recover(WIPED, &[("GENERATION", generation.as_str().unwrap()), ("TABLE", "ledger")]);
-        let mut audit = Audit::new(&wreck.cold, scene.history.iter().chain([&fresh]));
-        audit.holds_just([wreck.saved.last().unwrap(), &fresh.commit]);
+        let generation = scenario.history[0].bucket().json(MANIFEST)["generation"].take();
+        after_loss
+            .recover(WIPED, &[("GENERATION", generation.as_str().unwrap()), ("TABLE", "ledger")]);
+        let mut checker =
+            RestoreChecker::new(&after_loss.cold, scenario.history.iter().chain([&fresh]));
+        checker.assert_holds_only([after_loss.saved.last().unwrap(), &fresh.commit]);
     });
 }
 
 #[test]
 fn the_runbook_brings_back_every_backup_of_a_lost_index() {
-    let scene = Scene::new();
+    let scenario = Scenario::new();
     each_round(|rng, variant| {
-        let wreck = scene.suffer(rng, |_, cold| cold.delete(INDEX));
-        assert_eq!(wreck.saved.len(), Scene::CURRENT + 1, "the backup failed\n{}", wreck.backup);
+        let after_loss = scenario.back_up_during_loss(rng, |_, cold| cold.delete(INDEX));
+        assert_eq!(
+            after_loss.saved.len(),
+            Scenario::CURRENT + 1,
+            "the backup failed\n{}",
+            after_loss.backup
+        );
         if variant == 1 {
             // Lost again, with no backup running that would write a new one.
-            wreck.cold.delete(INDEX);
+            after_loss.cold.delete(INDEX);
         }
-        let (downloads, newest) = (Bucket::dir(), wreck.cold.archives().pop().unwrap());
-        downloads.put(&newest, wreck.cold.get(&newest));
-        wreck.recover(LOST_INDEX, &[("ARCHIVE", downloads.path(&newest).to_str().unwrap())]);
-        Audit::new(&wreck.cold, &scene.history).holds_just(&wreck.saved);
+        let (downloads, newest) = (Bucket::dir(), after_loss.cold.archives().pop().unwrap());
+        downloads.put(&newest, after_loss.cold.get(&newest));
+        after_loss.recover(LOST_INDEX, &[("ARCHIVE", downloads.path(&newest).to_str().unwrap())]);
+        RestoreChecker::new(&after_loss.cold, &scenario.history)
+            .assert_holds_only(&after_loss.saved);
     });
 }

@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use crate::support::*;
 
-/// Plays `round` once for each seed. A case with two variants takes them in turn, by the seed's
+/// Runs `round` once for each seed. A case with two variants takes them in turn, by the seed's
 /// parity, so that two rounds cover both.
 pub fn each_round(mut round: impl FnMut(&mut Rng, usize)) {
     let setting = |name, default: u64| match env::var(name) {
@@ -29,15 +29,15 @@ pub fn on_s3(source: &Bucket) -> Bucket {
 
 /// A secondary with backups of the first `count` commits of [`fixture::history`], up to three.
 pub fn backed_up(count: usize) -> Bucket {
-    static STAGES: LazyLock<Vec<Bucket>> = LazyLock::new(|| {
+    static SECONDARIES: LazyLock<Vec<Bucket>> = LazyLock::new(|| {
         let cold = s3::bucket();
-        let stage = |state: &fixture::State| {
+        let back_up = |state: &fixture::State| {
             backup(&state.bucket(), &cold).run().outcome("created");
             on_s3(&cold)
         };
-        fixture::history()[..3].iter().map(stage).collect()
+        fixture::history()[..3].iter().map(back_up).collect()
     });
-    on_s3(&STAGES[count - 1])
+    on_s3(&SECONDARIES[count - 1])
 }
 
 pub fn wipe(bucket: &Bucket) {

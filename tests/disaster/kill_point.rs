@@ -1,4 +1,4 @@
-//! Moments in a run, counted in requests or bytes, so that they do not depend on the machine's speed.
+//! Points in a run, counted in requests or bytes, so they do not depend on the machine's speed.
 
 use std::{
     io::{self, Read, Write},
@@ -20,28 +20,28 @@ use crate::support::{
 };
 
 /// The requests of a run that nothing disturbs. `command` is given the endpoint to use.
-pub fn rehearse(command: impl FnOnce(&str) -> Archiver) -> Vec<Request> {
+pub fn record_requests(command: impl FnOnce(&str) -> Archiver) -> Vec<Request> {
     let proxy = Proxy::logging(s3::endpoint());
     command(proxy.endpoint()).run().ok();
-    proxy.requests().into_iter().filter(has_a_number).collect()
+    proxy.requests().into_iter().filter(is_numbered).collect()
 }
 
 /// The write test's requests race each other, so their number and order vary.
-fn has_a_number(request: &Request) -> bool {
+fn is_numbered(request: &Request) -> bool {
     !request.path().contains(".probe")
 }
 
 /// Calls `rule` with each request's number.
-pub fn counting(rule: impl Fn(usize, &Request) -> Action + Send + Sync + 'static) -> Proxy {
+pub fn numbering_proxy(rule: impl Fn(usize, &Request) -> Action + Send + Sync + 'static) -> Proxy {
     let next = AtomicUsize::new(0);
-    Proxy::start(s3::endpoint(), move |request| match has_a_number(request) {
+    Proxy::start(s3::endpoint(), move |request| match is_numbered(request) {
         true => rule(next.fetch_add(1, SeqCst), request),
         false => Action::Pass,
     })
 }
 
 #[derive(Debug, Clone, Copy)]
-pub enum Moment {
+pub enum KillPoint {
     /// The request with this number has been sent, and never arrives.
     Before(usize),
     /// It has been carried out, and its reply never arrives.
@@ -52,32 +52,32 @@ pub enum Moment {
     Received(u64),
 }
 
-impl Moment {
+impl KillPoint {
     /// Before or after one of these requests.
-    pub fn among(rng: &mut Rng, requests: Range<usize>) -> Moment {
+    pub fn among(rng: &mut Rng, requests: Range<usize>) -> KillPoint {
         let number = rng.usize(requests);
-        if rng.bool() { Moment::Before(number) } else { Moment::After(number) }
+        if rng.bool() { KillPoint::Before(number) } else { KillPoint::After(number) }
     }
 
-    /// Runs `command` up to this moment, and kills it there with SIGKILL.
+    /// Runs `command` up to this point, and kills it there with SIGKILL.
     #[track_caller]
     pub fn kill(self, command: impl FnOnce(&str) -> Archiver) {
         self.kill_when(command, || true);
     }
 
-    /// [`Moment::kill`], but the stalled run first goes on until `is_ready`.
+    /// [`KillPoint::kill`], but the stalled run first goes on until `is_ready`.
     #[track_caller]
     pub fn kill_when(self, command: impl FnOnce(&str) -> Archiver, is_ready: impl Fn() -> bool) {
         println!("killing at {self:?}");
         let stall = Arc::new(Stall::default());
         let proxy;
         let endpoint = match self {
-            Moment::Before(_) | Moment::After(_) => {
+            KillPoint::Before(_) | KillPoint::After(_) => {
                 proxy = self.stall_requests(stall.clone());
                 proxy.endpoint().into()
             }
-            Moment::Sent(bytes) => stall_bytes(stall.clone(), [bytes, u64::MAX]),
-            Moment::Received(bytes) => stall_bytes(stall.clone(), [u64::MAX, bytes]),
+            KillPoint::Sent(bytes) => stall_bytes(stall.clone(), [bytes, u64::MAX]),
+            KillPoint::Received(bytes) => stall_bytes(stall.clone(), [u64::MAX, bytes]),
         };
         let mut running = command(&endpoint).spawn();
         wait_until("the moment comes", || {
@@ -90,15 +90,15 @@ impl Moment {
     }
 
     fn stall_requests(self, stall: Arc<Stall>) -> Proxy {
-        let (Moment::Before(chosen) | Moment::After(chosen)) = self else { unreachable!() };
-        counting(move |number, request| {
+        let (KillPoint::Before(chosen) | KillPoint::After(chosen)) = self else { unreachable!() };
+        numbering_proxy(move |number, request| {
             if number == chosen {
                 println!("which is {} {}", request.method, request.target);
             }
             let stall = stall.clone();
             match self {
                 _ if number > chosen => Action::Hang,
-                Moment::Before(_) if number == chosen => {
+                KillPoint::Before(_) if number == chosen => {
                     stall.has_begun.store(true, SeqCst);
                     Action::Hang
                 }
@@ -141,7 +141,7 @@ fn stall_bytes(stall: Arc<Stall>, limits: [u64; 2]) -> String {
                 let [mut from, mut to] = ends.map(|end| end.try_clone().unwrap());
                 let (stall, passed) = (stall.clone(), passed.clone());
                 thread::spawn(move || {
-                    if pump(&mut from, &mut to, &passed[way], limits[way]).unwrap_or(false) {
+                    if relay(&mut from, &mut to, &passed[way], limits[way]).unwrap_or(false) {
                         stall.hold();
                     }
                     to.shutdown(Shutdown::Both)
@@ -153,7 +153,7 @@ fn stall_bytes(stall: Arc<Stall>, limits: [u64; 2]) -> String {
 }
 
 /// True if it stopped at the limit.
-fn pump(
+fn relay(
     from: &mut TcpStream,
     to: &mut TcpStream,
     passed: &AtomicU64,
