@@ -63,15 +63,15 @@ pub(crate) fn staged_file(dir: &Path) -> Result<NamedTempFile> {
     }
 }
 
-/// False if a sweep removed the path before we could lock it.
+/// Locks a new temporary file. False if a sweep removed it first.
 fn claim(file: &File, path: &Path) -> Result<bool> {
     file.lock().and_then(|()| is_at(file, path)).file("lock", path)
 }
 
 /// Removes the entries of `dir` that start with `prefix` and have no living owner.
 pub(crate) fn sweep(dir: &Path, prefix: &str) {
-    let ours = |entry: &fs::DirEntry| entry.file_name().to_string_lossy().starts_with(prefix);
-    for entry in fs::read_dir(dir).into_iter().flatten().flatten().filter(ours) {
+    let has_prefix = |entry: &fs::DirEntry| entry.file_name().to_string_lossy().starts_with(prefix);
+    for entry in fs::read_dir(dir).into_iter().flatten().flatten().filter(has_prefix) {
         let path = entry.path();
         let remove = match entry.file_type() {
             Ok(kind) if kind.is_dir() => fs::remove_dir_all::<&Path>,

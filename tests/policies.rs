@@ -13,7 +13,7 @@ use support::proxy::{Action, Proxy};
 use support::*;
 
 /// A store as someone who holds one policy sees it.
-struct Holder {
+struct Principal {
     cloud: Cloud,
     _guard: Option<Proxy>,
 }
@@ -37,16 +37,16 @@ fn strings(list: &Value) -> Vec<String> {
     serde_json::from_value(list.clone()).unwrap()
 }
 
-fn holder(cloud: &Cloud, name: &str) -> Holder {
+fn principal_with(cloud: &Cloud, name: &str) -> Principal {
     let credentials = match cloud.kind {
         Kind::S3 => moto::iam_user(&[policy(cloud, name).to_string()]),
         Kind::Gcs => gcs::token(google_grants(cloud, name)),
         Kind::Azure => {
             let guard = azure_guard(cloud, strings(&policy(cloud, name)["DataActions"]));
-            return Holder { cloud: cloud.via(&guard), _guard: Some(guard) };
+            return Principal { cloud: cloud.via(&guard), _guard: Some(guard) };
         }
     };
-    Holder { cloud: cloud.with_credentials(credentials), _guard: None }
+    Principal { cloud: cloud.with_credentials(credentials), _guard: None }
 }
 
 /// The bindings that docs/permissions.md makes.
@@ -83,17 +83,17 @@ fn azure_guard(cloud: &Cloud, allowed: Vec<String>) -> Proxy {
     })
 }
 
-fn on(secondary: &Holder, words: &str) -> Archiver {
+fn on(secondary: &Principal, words: &str) -> Archiver {
     archiver(words.split(' ')).arg("--json").secondary_on(&secondary.cloud)
 }
 
-fn doctors_verdict(report: &Value, name: &str) -> String {
+fn doctor_status(report: &Value, name: &str) -> String {
     let check = report["checks"].as_array().unwrap().iter().find(|check| check["name"] == name);
     check.unwrap()["status"].as_str().unwrap().into()
 }
 
 fn the_primary_is_read_and_cannot_be_changed(app: Cloud) {
-    let (reader, cold) = (holder(&app, "primary"), Bucket::dir());
+    let (reader, cold) = (principal_with(&app, "primary"), Bucket::dir());
     let run = |words: &str| {
         archiver(words.split(' ')).arg("--json").primary_on(&reader.cloud).secondary(&cold).run()
     };
@@ -109,7 +109,7 @@ fn the_primary_is_read_and_cannot_be_changed(app: Cloud) {
 }
 
 /// Leaves an archive that went up in parts, and a newer one in `class`. Returns both entries.
-fn back_up_and_restore(cold: &Holder, class: &str) -> [Value; 2] {
+fn back_up_and_restore(cold: &Principal, class: &str) -> [Value; 2] {
     let (history, target) = (fixture::history(), Datadir::new());
     let from = |at: usize, words| on(cold, words).primary(&history[at].bucket());
     let older = from(3, "backup-once --codec none").run().outcome("created");
@@ -126,12 +126,12 @@ fn back_up_and_restore(cold: &Holder, class: &str) -> [Value; 2] {
 }
 
 fn the_secondary_serves_every_command(cloud: Cloud, class: &str) {
-    let cold = holder(&cloud, "secondary");
+    let cold = principal_with(&cloud, "secondary");
     let doctor = on(&cold, "doctor --keep-last 1").primary(&fixture::small().bucket());
     let report = doctor.run().ok().json();
-    assert_eq!(doctors_verdict(&report, "delete"), "ok");
+    assert_eq!(doctor_status(&report, "delete"), "ok");
     // Azure keeps that setting in another service.
-    assert!(cloud.kind == Kind::Azure || doctors_verdict(&report, "versioning") == "ok");
+    assert!(cloud.kind == Kind::Azure || doctor_status(&report, "versioning") == "ok");
 
     let [older, _] = back_up_and_restore(&cold, class);
     on(&cold, "prune --keep-last 1").run().ok();
@@ -139,21 +139,18 @@ fn the_secondary_serves_every_command(cloud: Cloud, class: &str) {
 }
 
 fn without_delete_only_pruning_fails(cloud: Cloud, class: &str) {
-    let cold = holder(&cloud, "secondary-no-delete");
+    let cold = principal_with(&cloud, "secondary-no-delete");
     let entries = back_up_and_restore(&cold, class);
     let doctor = |words| on(&cold, words).primary(&fixture::small().bucket()).run();
-    assert_eq!(doctors_verdict(&doctor("doctor").ok().json(), "delete"), "warning");
-    assert_eq!(
-        doctors_verdict(&doctor("doctor --keep-last 1").exits(3).json(), "delete"),
-        "failed"
-    );
+    assert_eq!(doctor_status(&doctor("doctor").ok().json(), "delete"), "warning");
+    assert_eq!(doctor_status(&doctor("doctor --keep-last 1").exits(3).json(), "delete"), "failed");
 
     on(&cold, "prune --keep-last 1").run().exits(1).says("denied");
     assert!(entries.iter().all(|entry| cloud.has(key(entry))));
 }
 
 fn a_new_primary_is_seeded_without_delete(app: Cloud) {
-    let (seeder, cold) = (holder(&app, "secondary-no-delete"), Bucket::dir());
+    let (seeder, cold) = (principal_with(&app, "secondary-no-delete"), Bucket::dir());
     backup(&fixture::small().bucket(), &cold).run().outcome("created");
     let mut restore = archiver(["restore", "--into-primary", &app.url()]).secondary(&cold);
     for (name, value) in seeder.cloud.env() {
@@ -208,7 +205,7 @@ fn a_stale_upload_is_cleared_without_delete() {
             }
             Action::edit(|reply| reply.headers.set("date", "Thu, 01 Jan 2099 00:00:00 GMT"))
         });
-        let cold = holder(&cloud.via(&years_later), "secondary-no-delete");
+        let cold = principal_with(&cloud.via(&years_later), "secondary-no-delete");
         on(&cold, "backup-once").primary(&fixture::small().bucket()).run().outcome("created");
         assert!(cloud.uploads().is_empty());
     }
@@ -219,12 +216,12 @@ fn an_s3_policy_reaches_no_object_outside_its_prefix() {
     let (cloud, source) = (moto::iam_bucket(), fixture::small().bucket());
     let neighbour = format!("{}2", cloud.prefix);
     cloud.at(&neighbour).put(MANIFEST, source.get(MANIFEST));
-    let reader = holder(&cloud, "primary").cloud.at(&neighbour);
+    let reader = principal_with(&cloud, "primary").cloud.at(&neighbour);
     let cold = Bucket::dir();
     let reading = archiver(["backup-once"]).primary_on(&reader).secondary(&cold).run();
     reading.fails(1).says("s3:GetObject");
     for name in ["secondary", "secondary-no-delete"] {
-        let writer = holder(&cloud, name).cloud.at(&neighbour);
+        let writer = principal_with(&cloud, name).cloud.at(&neighbour);
         archiver(["backup-once"])
             .primary(&source)
             .secondary_on(&writer)
@@ -248,6 +245,6 @@ fn the_s3_policies_for_object_lock_and_versions_are_valid_together() {
         let locking = archiver([command, "--json", "--lock-days", "7"]).secondary_on(&cold);
         locking.primary(&fixture::small().bucket()).run()
     };
-    assert_eq!(doctors_verdict(&run("doctor").ok().json(), "versioning"), "ok");
+    assert_eq!(doctor_status(&run("doctor").ok().json(), "versioning"), "ok");
     assert!(run("backup-once").outcome("created")["lockedUntil"].is_string());
 }

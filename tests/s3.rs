@@ -165,12 +165,12 @@ fn a_download_that_stays_short_gives_no_entry_and_no_prune() {
 #[test]
 fn a_write_that_landed_without_a_reply_is_not_made_twice() {
     for suffix in [".tar.gz", ".tar.gz.json", INDEX] {
-        let lands = move |request: &Request| request.is("PUT", suffix);
-        let proxy = Proxy::once(s3::endpoint(), lands, || Action::DropReply);
+        let is_write = move |request: &Request| request.is("PUT", suffix);
+        let proxy = Proxy::once(s3::endpoint(), is_write, || Action::DropReply);
         let cold = s3::bucket();
         let run = backup(&fixture::small().bucket(), &cold.via(&proxy)).run();
         assert_eq!(cold.entries(), [run.ok().json()["backup"].take()]);
-        assert!(proxy.count(lands) > 0, "nothing was written to {suffix}");
+        assert!(proxy.count(is_write) > 0, "nothing was written to {suffix}");
         cold.assert_consistent();
     }
 }
@@ -221,8 +221,8 @@ fn a_restore_killed_half_way_looks_like_no_database_and_can_be_run_again() {
 fn a_refused_delete_is_reported_is_no_longer_offered_and_is_finished_later() {
     let (entries, cold) = (daily(2, days_ago(1)), s3::bucket());
     index::store(&cold, &entries);
-    let doomed = key(&entries[0]);
-    cold.put_json(&sidecar(doomed), &entries[0]);
+    let expired = key(&entries[0]);
+    cold.put_json(&sidecar(expired), &entries[0]);
     let refusing = Arc::new(AtomicBool::new(true));
     let refuses = refusing.clone();
     let proxy = Proxy::start(s3::endpoint(), move |request| {
@@ -234,12 +234,12 @@ fn a_refused_delete_is_reported_is_no_longer_offered_and_is_finished_later() {
     let cold = cold.via(&proxy);
 
     let run = prune(&cold).args(["--keep-last", "1"]).run();
-    let result = run.exits(1).says(doomed).json();
-    assert_eq!(keys(&result["failed"]), [doomed]);
+    let result = run.exits(1).says(expired).json();
+    assert_eq!(keys(&result["failed"]), [expired]);
     assert_eq!(result["bytesFreed"], 0);
-    assert!(cold.has(doomed));
+    assert!(cold.has(expired));
     assert_eq!(list(&cold).run().ok().json()["backups"], json!(entries[1..]));
-    restore(&cold, Datadir::new().path()).args(["--key", doomed]).run().fails(1);
+    restore(&cold, Datadir::new().path()).args(["--key", expired]).run().fails(1);
 
     refusing.store(false, SeqCst);
     prune(&cold).args(["--keep-last", "30"]).run().ok();

@@ -4,7 +4,7 @@ use std::{ffi::OsStr, fs, path::Path};
 
 use crate::{
     chart, data,
-    measure::{COST, Cost, ROUNDS, heading, our_restore, ours, theirs},
+    measure::{COST_COLUMNS, Cost, ROUNDS, heading, time_archiver, time_peer, time_restore},
     support::{datadir::walk, tools::repo_path, *},
 };
 
@@ -27,37 +27,37 @@ pub fn run() {
         assert_eq!(Datadir::restored(&cold).digest(), state.commit.digest);
         let datadir = Datadir::restored(&cold);
         let snapshot = primary.path(&primary.snapshot_key());
-        let (mut rounds, mut floors) = (Vec::new(), Vec::new());
+        let (mut rounds, mut lower_bounds) = (Vec::new(), Vec::new());
         for _ in 0..ROUNDS {
             rounds.push(TOOLS.map(|(_, tool)| tool(&primary, &datadir, &Bucket::dir())));
             if snapshot.extension().is_some_and(|it| it == "gz") {
-                floors.push(theirs(&[&"igzip", &"-t", &snapshot]));
+                lower_bounds.push(time_peer(&[&"igzip", &"-t", &snapshot]));
             }
         }
-        let typical = |tool: usize, job: &str| {
+        let median = |tool: usize, job: &str| {
             let costs = rounds.iter().flat_map(|round| &round[tool].0).filter(|it| it.0 == job);
             let costs: Vec<_> = costs.map(|it| it.1).collect();
-            (!costs.is_empty()).then(|| Cost::typical(costs))
+            (!costs.is_empty()).then(|| Cost::median(costs))
         };
-        let floor = (!floors.is_empty()).then(|| Cost::typical(floors));
+        let lower_bound = (!lower_bounds.is_empty()).then(|| Cost::median(lower_bounds));
 
         println!("\n### {name}");
-        heading(&format!("Job | Tool | {COST} | Stored MB | Wall, to ours"));
+        heading(&format!("Job | Tool | {COST_COLUMNS} | Stored MB | Wall, to ours"));
         let mut bars = Vec::new();
         for job in ["Backup", "Unchanged", "Restore", "Verify"] {
-            let own = typical(0, job).unwrap();
+            let own = median(0, job).unwrap();
             for (at, (tool, _)) in TOOLS.iter().enumerate() {
-                let Some(cost) = typical(at, job) else { continue };
+                let Some(cost) = median(at, job) else { continue };
                 let stored =
                     (job == "Backup").then(|| format!("{:.1}", rounds[0][at].1 as f64 / 1e6));
                 let stored = stored.unwrap_or_default();
                 println!("| {job} | {tool} | {cost} | {stored} | {:.2} |", cost.wall / own.wall);
                 bars.push((job, *tool, cost.wall));
             }
-            if let Some(floor) = floor.filter(|_| matches!(job, "Backup" | "Verify")) {
+            if let Some(lower_bound) = lower_bound.filter(|_| matches!(job, "Backup" | "Verify")) {
                 println!(
-                    "| {job} | floor: `igzip -t` | {floor} | | {:.2} |",
-                    floor.wall / own.wall
+                    "| {job} | floor: `igzip -t` | {lower_bound} | | {:.2} |",
+                    lower_bound.wall / own.wall
                 );
             }
         }
@@ -77,19 +77,19 @@ fn stored(cold: &Bucket) -> u64 {
 
 fn archiver_round(primary: &Bucket, _: &Datadir, cold: &Bucket) -> Round {
     let jobs = vec![
-        ("Backup", ours(backup(primary, cold)).0),
-        ("Unchanged", ours(backup(primary, cold)).0),
-        ("Restore", our_restore(cold)),
-        ("Verify", ours(archiver(["verify", "--json"]).secondary(cold)).0),
+        ("Backup", time_archiver(backup(primary, cold)).0),
+        ("Unchanged", time_archiver(backup(primary, cold)).0),
+        ("Restore", time_restore(cold)),
+        ("Verify", time_archiver(archiver(["verify", "--json"]).secondary(cold)).0),
     ];
     (jobs, stored(cold))
 }
 
 fn zeropg(primary: &Bucket, _: &Datadir, cold: &Bucket) -> Round {
     let peer = repo_path("tests/zeropg-peer/peer");
-    let back_up = || theirs(&[&peer, &"backup", &primary.url(), &cold.url()]);
+    let back_up = || time_peer(&[&peer, &"backup", &primary.url(), &cold.url()]);
     let (first, again) = (back_up(), back_up());
-    let restore = theirs(&[&peer, &"restore", &cold.url(), &Datadir::new().path()]);
+    let restore = time_peer(&[&peer, &"restore", &cold.url(), &Datadir::new().path()]);
     (vec![("Backup", first), ("Unchanged", again), ("Restore", restore)], stored(cold))
 }
 
@@ -98,7 +98,7 @@ fn restic(_: &Bucket, datadir: &Datadir, cold: &Bucket) -> Round {
         let url = cold.url();
         let start: [&dyn AsRef<OsStr>; 6] =
             [&"env", &"RESTIC_PASSWORD=bench", &"restic", &"--no-cache", &"-r", &url];
-        theirs(&[&start, args].concat())
+        time_peer(&[&start, args].concat())
     };
     restic(&[&"init"]);
     let jobs = vec![
@@ -114,10 +114,10 @@ fn tar_pigz(_: &Bucket, datadir: &Datadir, cold: &Bucket) -> Round {
     let jobs = vec![
         (
             "Backup",
-            theirs(&[&"tar", &"-I", &"pigz -1", &"-cf", &file, &"-C", &datadir.path(), &"."]),
+            time_peer(&[&"tar", &"-I", &"pigz -1", &"-cf", &file, &"-C", &datadir.path(), &"."]),
         ),
-        ("Restore", theirs(&[&"tar", &"-I", &"pigz", &"-xf", &file, &"-C", &target.url()])),
-        ("Verify", theirs(&[&"pigz", &"-t", &file])),
+        ("Restore", time_peer(&[&"tar", &"-I", &"pigz", &"-xf", &file, &"-C", &target.url()])),
+        ("Verify", time_peer(&[&"pigz", &"-t", &file])),
     ];
     (jobs, stored(cold))
 }

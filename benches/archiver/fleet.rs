@@ -5,7 +5,7 @@ use std::{thread, time::Instant};
 use serde_json::json;
 
 use crate::{
-    measure::{COST, heading, ours},
+    measure::{COST_COLUMNS, heading, time_archiver},
     support::*,
 };
 
@@ -22,7 +22,7 @@ pub fn run() {
     let listing = json!({"version": 1, "backups": [entry]});
 
     heading(&format!(
-        "Databases | {COST} | ms each | Wall, to only reading each manifest and index"
+        "Databases | {COST_COLUMNS} | ms each | Wall, to only reading each manifest and index"
     ));
     for (had, count) in [(0, 1000), (1000, 10_000)] {
         for_tenants(had..count, |tenant| {
@@ -30,7 +30,7 @@ pub fn run() {
             cold.put_json(&format!("{tenant}/{INDEX}"), &listing);
             cold.put(&format!("{tenant}/{}", key(&entry)), [0]);
         });
-        let (cost, report) = ours(backup(&primary, &cold).arg("--fleet"));
+        let (cost, report) = time_archiver(backup(&primary, &cold).arg("--fleet"));
         assert_eq!(report.to_string().matches(r#""outcome":"unchanged""#).count(), count);
         let start = Instant::now();
         for_tenants(0..count, |tenant| {

@@ -29,7 +29,7 @@ impl Cost {
     }
 
     /// The run with the median wall time, and the highest peak of memory.
-    pub fn typical(mut runs: Vec<Self>) -> Self {
+    pub fn median(mut runs: Vec<Self>) -> Self {
         runs.sort_by(|a, b| a.wall.total_cmp(&b.wall));
         let megabytes = runs.iter().map(|run| run.megabytes).fold(0.0, f64::max);
         Self { megabytes, ..runs[runs.len() / 2] }
@@ -43,27 +43,27 @@ impl std::fmt::Display for Cost {
     }
 }
 
-pub const COST: &str = "Wall s | CPU s | Peak MB";
+pub const COST_COLUMNS: &str = "Wall s | CPU s | Peak MB";
 
 /// No run pays for what an earlier one left unwritten.
-fn settle() {
+fn sync_disks() {
     rustix::fs::sync();
 }
 
 /// The cost, and what it printed.
-pub fn ours(command: Archiver) -> (Cost, serde_json::Value) {
-    settle();
+pub fn time_archiver(command: Archiver) -> (Cost, serde_json::Value) {
+    sync_disks();
     let run = command.under(TIMED).run().ok();
     (Cost::parse(&run.stderr), run.json())
 }
 
-pub fn our_restore(cold: &Bucket) -> Cost {
+pub fn time_restore(cold: &Bucket) -> Cost {
     let target = Datadir::new();
-    ours(restore(cold, &target)).0
+    time_archiver(restore(cold, &target)).0
 }
 
-pub fn theirs(words: &[&dyn AsRef<OsStr>]) -> Cost {
-    settle();
+pub fn time_peer(words: &[&dyn AsRef<OsStr>]) -> Cost {
+    sync_disks();
     let output = Command::new(TIMED[0]).args(&TIMED[1..]).args(words).output().unwrap();
     let stderr = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success(), "{:?} failed: {stderr}", words[0].as_ref());
@@ -73,7 +73,7 @@ pub fn theirs(words: &[&dyn AsRef<OsStr>]) -> Cost {
 /// Runs every contender in turn, [`ROUNDS`] times, so that a noisy moment hits them alike.
 pub fn rounds<const N: usize>(mut round: impl FnMut() -> [Cost; N]) -> [Cost; N] {
     let runs: Vec<_> = (0..ROUNDS).map(|_| round()).collect();
-    std::array::from_fn(|at| Cost::typical(runs.iter().map(|run| run[at]).collect()))
+    std::array::from_fn(|at| Cost::median(runs.iter().map(|run| run[at]).collect()))
 }
 
 /// Starts a Markdown table.

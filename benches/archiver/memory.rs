@@ -4,7 +4,7 @@ use std::{fs, thread::sleep, time::Duration};
 
 use crate::{
     data,
-    measure::{heading, ours},
+    measure::{heading, time_archiver},
     support::{
         proxy::{Action, Proxy},
         *,
@@ -29,8 +29,9 @@ fn peaks() {
     for state in [data::buffered_wal(), data::long_wal().remove(1)] {
         let primary = state.bucket();
         let wal: usize = primary.segment_keys().iter().map(|key| primary.get(key).len()).sum();
-        let local = ours(backup(&primary, &Bucket::dir())).0.megabytes;
-        let remote = ours(backup(&state.copy_to_s3(), &s3::bucket().via(&slow))).0.megabytes;
+        let local = time_archiver(backup(&primary, &Bucket::dir())).0.megabytes;
+        let remote =
+            time_archiver(backup(&state.copy_to_s3(), &s3::bucket().via(&slow))).0.megabytes;
         println!("| With {} MB of WAL | {local:.0} | {remote:.0} |", wal / 1_000_000);
     }
 }

@@ -4,7 +4,7 @@ use std::{thread::sleep, time::Duration};
 
 use crate::{
     data,
-    measure::{COST, heading, our_restore, ours, rounds},
+    measure::{COST_COLUMNS, heading, rounds, time_archiver, time_restore},
     support::{
         proxy::{Action, Proxy},
         *,
@@ -20,13 +20,13 @@ pub fn run() {
     });
     let both = |proxy: &Proxy| {
         let cold = s3::bucket().via(proxy);
-        (ours(backup(&primary.via(proxy), &cold)).0, our_restore(&cold))
+        (time_archiver(backup(&primary.via(proxy), &cold)).0, time_restore(&cold))
     };
     let costs = rounds(|| {
         let (near, far) = (both(&near), both(&far));
         [near.0, far.0, near.1, far.1]
     });
-    heading(&format!("500 MB | No delay: {COST} | 50 ms: {COST} | Slowdown"));
+    heading(&format!("500 MB | No delay: {COST_COLUMNS} | 50 ms: {COST_COLUMNS} | Slowdown"));
     for (job, pair) in ["Backup", "Restore"].into_iter().zip(costs.chunks(2)) {
         println!("| {job} | {} | {} | {:.2} |", pair[0], pair[1], pair[1].wall / pair[0].wall);
     }

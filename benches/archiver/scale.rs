@@ -2,13 +2,13 @@
 
 use crate::{
     data,
-    measure::{COST, Cost, heading, our_restore, ours, theirs},
+    measure::{COST_COLUMNS, Cost, heading, time_archiver, time_peer, time_restore},
     support::*,
 };
 
 pub fn run() {
     let (small, large) = (jobs(&data::large().bucket()), jobs(&data::tenfold()));
-    heading(&format!("Job | 500 MB: {COST} | 5 GB: {COST} | Growth in time"));
+    heading(&format!("Job | 500 MB: {COST_COLUMNS} | 5 GB: {COST_COLUMNS} | Growth in time"));
     for ((job, small), (_, large)) in small.into_iter().zip(large) {
         println!("| {job} | {small} | {large} | {:.1} |", large.wall / small.wall);
     }
@@ -17,9 +17,12 @@ pub fn run() {
 fn jobs(primary: &Bucket) -> [(&'static str, Cost); 4] {
     let cold = Bucket::dir();
     [
-        ("Floor: `igzip -t`", theirs(&[&"igzip", &"-t", &primary.path(&primary.snapshot_key())])),
-        ("Backup", ours(backup(primary, &cold)).0),
-        ("Verify", ours(archiver(["verify", "--json"]).secondary(&cold)).0),
-        ("Restore", our_restore(&cold)),
+        (
+            "Floor: `igzip -t`",
+            time_peer(&[&"igzip", &"-t", &primary.path(&primary.snapshot_key())]),
+        ),
+        ("Backup", time_archiver(backup(primary, &cold)).0),
+        ("Verify", time_archiver(archiver(["verify", "--json"]).secondary(&cold)).0),
+        ("Restore", time_restore(&cold)),
     ]
 }

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::{
     data,
-    measure::{COST, heading, our_restore, ours, rounds},
+    measure::{COST_COLUMNS, heading, rounds, time_archiver, time_restore},
     support::{
         proxy::{Action, Proxy},
         *,
@@ -56,8 +56,8 @@ fn lag() {
     for (kind, mut lags) in ["Ordinary commits", "Copied across a compaction"].into_iter().zip(lags)
     {
         lags.sort_by(f64::total_cmp);
-        let [median, p99, most] = [50, 99, 100].map(|it| lags[(lags.len() * it).div_ceil(100) - 1]);
-        println!("| {kind} | {} | {median:.2} | {p99:.2} | {most:.2} |", lags.len());
+        let [median, p99, max] = [50, 99, 100].map(|it| lags[(lags.len() * it).div_ceil(100) - 1]);
+        println!("| {kind} | {} | {median:.2} | {p99:.2} | {max:.2} |", lags.len());
     }
 }
 
@@ -68,13 +68,14 @@ fn replay() {
     }
     let (target, primary) = (&states[1].commit, states[1].bucket());
     let to_target = |into: &Datadir| restore(&cold, into).args(["--seq", &target.seq.to_string()]);
-    let [plain, with_wal] = rounds(|| [our_restore(&cold), ours(to_target(&Datadir::new())).0]);
+    let [plain, with_wal] =
+        rounds(|| [time_restore(&cold), time_archiver(to_target(&Datadir::new())).0]);
     let datadir = Datadir::new();
     to_target(&datadir).run().ok();
     assert_eq!(datadir.digest(), target.digest);
 
     let megabytes = primary.get(&primary.segment_keys().pop().unwrap()).len() / 1_000_000;
-    heading(&format!("Restore of 500 MB | {COST} | Wall, to plain"));
+    heading(&format!("Restore of 500 MB | {COST_COLUMNS} | Wall, to plain"));
     println!("| Plain | {plain} | 1.00 |");
     println!("| With {megabytes} MB of WAL | {with_wal} | {:.2} |", with_wal.wall / plain.wall);
 }

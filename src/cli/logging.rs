@@ -59,15 +59,15 @@ impl Args {
             ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
         });
         // Only our own events: the libraries' can hold key ids and signed requests.
-        let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
+        let own_events = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
         tracing_subscriber::registry()
-            .with(Lines { format, bar: bar.clone() }.with_filter(ours))
+            .with(LogWriter { format, bar: bar.clone() }.with_filter(own_events))
             .init();
         bar
     }
 }
 
-struct Lines {
+struct LogWriter {
     format: Format,
     bar: Option<ProgressBar>,
 }
@@ -89,25 +89,19 @@ impl tracing::field::Visit for Fields {
     }
 }
 
-impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Lines {
-    fn on_new_span(
-        &self,
-        attributes: &span::Attributes<'_>,
-        id: &span::Id,
-        context: Context<'_, S>,
-    ) {
+impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for LogWriter {
+    fn on_new_span(&self, attrs: &span::Attributes<'_>, id: &span::Id, ctx: Context<'_, S>) {
         let mut fields = Fields::default();
-        attributes.record(&mut fields);
-        context.span(id).inspect(|span| span.extensions_mut().insert(fields));
+        attrs.record(&mut fields);
+        ctx.span(id).inspect(|span| span.extensions_mut().insert(fields));
     }
 
-    fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
+    fn on_event(&self, event: &Event<'_>, ctx: Context<'_, S>) {
         let mut fields = Fields::default();
         event.record(&mut fields);
-        for span in context.event_scope(event).into_iter().flatten() {
-            fields
-                .0
-                .extend(span.extensions().get::<Fields>().into_iter().flat_map(|it| it.0.clone()));
+        for span in ctx.event_scope(event).into_iter().flatten() {
+            let inherited = span.extensions().get::<Fields>().map(|it| it.0.clone());
+            fields.0.extend(inherited.unwrap_or_default());
         }
         let line = self.line(*event.metadata().level(), fields.0) + "\n";
         // A closed standard error must not stop a backup.
@@ -119,7 +113,7 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Lines {
     }
 }
 
-impl Lines {
+impl LogWriter {
     fn line(&self, level: Level, mut fields: Map<String, Value>) -> String {
         let now = Stamp::from(Utc::now()).to_string();
         let level =

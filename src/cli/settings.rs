@@ -1,7 +1,7 @@
 //! Makes every flag a variable and a key of the config file too.
 //!
 //! A setting is declared once, as a flag. What the variables and the file give is added to the
-//! command line as flags, unless something stronger already gave it or rules it out.
+//! command line as flags, unless a source of higher precedence sets it or a conflicting flag.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -59,10 +59,10 @@ fn added_flags(root: &Command, args: &[OsString]) -> Result<Vec<String>, String>
     let mut given: Vec<&Arg> = command.get_arguments().filter(is_typed).collect();
     let mut added = Vec::new();
     for layer in [&variables, &file] {
-        let stronger = given.clone();
+        let earlier = given.clone();
         for (name, arg) in flags(command) {
-            let yields = stronger.iter().any(|other| *other == arg || exclude(command, arg, other));
-            if let Some(setting) = layer.get(name).filter(|_| !yields) {
+            let overrides = |other: &&Arg| *other == arg || exclusive(command, arg, other);
+            if let Some(setting) = layer.get(name).filter(|_| !earlier.iter().any(overrides)) {
                 added.extend(setting.as_flags(name, arg)?);
                 given.push(arg);
             }
@@ -84,13 +84,13 @@ fn flags(command: &Command) -> impl Iterator<Item = (&str, &Arg)> {
 }
 
 /// Whether the two flags cannot be given together.
-fn exclude(command: &Command, a: &Arg, b: &Arg) -> bool {
+fn exclusive(command: &Command, a: &Arg, b: &Arg) -> bool {
     let conflicts = |a, b: &Arg| command.get_arg_conflicts_with(a).contains(&b);
-    let share_a_choice = command.get_groups().any(|group| {
+    let share_a_group = command.get_groups().any(|group| {
         let holds = |arg: &Arg| group.get_args().any(|id| id == arg.get_id());
         holds(a) && holds(b) && !group.clone().is_multiple()
     });
-    share_a_choice || conflicts(a, b) || conflicts(b, a)
+    share_a_group || conflicts(a, b) || conflicts(b, a)
 }
 
 impl Setting {
@@ -140,8 +140,8 @@ fn read_variables(known: &BTreeSet<&str>) -> Result<Layer, String> {
             // A value that came from a file often ends with its newline.
             let values = vec![value.trim_end_matches(['\r', '\n']).into()];
             layer.insert(name, Setting { values, source });
-        } else if let Some(meant) = nearest(&name, known).filter(|meant| is_slip(&name, meant)) {
-            // Others are not ours: Kubernetes sets ARCHIVER_PORT for a Service of that name.
+        } else if let Some(meant) = nearest(&name, known).filter(|meant| is_typo(&name, meant)) {
+            // Only near misses are refused: Kubernetes sets ARCHIVER_PORT for a Service so named.
             return Err(format!("unknown variable {source}; did you mean {}?", variable(meant)));
         }
     }
@@ -177,8 +177,8 @@ fn read_file(path: &Path, known: &BTreeSet<&str>) -> Result<Layer, String> {
             other => Ok(other.to_string()),
         };
         let values = items.into_iter().map(as_text).collect::<Result<_, _>>()?;
-        if let Some(twin) = layer.insert(name, Setting { values, source }) {
-            return Err(format!("{} is set twice", twin.source));
+        if let Some(duplicate) = layer.insert(name, Setting { values, source }) {
+            return Err(format!("{} is set twice", duplicate.source));
         }
     }
     Ok(layer)
@@ -189,10 +189,10 @@ fn flag_name(key: &str) -> String {
 }
 
 fn nearest<'a>(name: &str, known: &BTreeSet<&'a str>) -> Option<&'a str> {
-    let likeness = |other: &&str| strsim::jaro_winkler(name, other);
-    known.iter().copied().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+    let similarity = |other: &&str| strsim::jaro_winkler(name, other);
+    known.iter().copied().max_by(|a, b| similarity(a).total_cmp(&similarity(b)))
 }
 
-fn is_slip(name: &str, meant: &str) -> bool {
+fn is_typo(name: &str, meant: &str) -> bool {
     strsim::damerau_levenshtein(name, meant) <= if meant.len() > 7 { 2 } else { 1 }
 }

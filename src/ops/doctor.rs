@@ -4,7 +4,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow, bail};
 use chrono::TimeDelta;
 use serde::Serialize;
 
@@ -17,7 +17,7 @@ use crate::{
     text::count,
 };
 
-const NOTABLE_SKEW: TimeDelta = TimeDelta::minutes(1);
+const WARNING_SKEW: TimeDelta = TimeDelta::minutes(1);
 
 #[derive(Debug, Default, Serialize)]
 pub(crate) struct DoctorReport {
@@ -42,7 +42,7 @@ pub(crate) enum Status {
     Skipped,
 }
 
-type Verdict = (Status, String);
+type Finding = (Status, String);
 
 impl DoctorReport {
     /// Fails if a check did. A warning passes.
@@ -55,22 +55,22 @@ impl DoctorReport {
     }
 
     /// The stores' errors name their own fixes.
-    fn add(&mut self, name: &'static str, verdict: Result<Verdict>) {
+    fn add(&mut self, name: &'static str, finding: Result<Finding>) {
         let (status, detail) =
-            verdict.unwrap_or_else(|error| (Status::Failed, format!("{error:#}")));
+            finding.unwrap_or_else(|error| (Status::Failed, format!("{error:#}")));
         self.checks.push(Check { name, status, detail });
     }
 }
 
-fn ok(detail: impl Into<String>) -> Result<Verdict> {
+fn ok(detail: impl Into<String>) -> Result<Finding> {
     Ok((Status::Ok, detail.into()))
 }
 
-fn warning(detail: impl Into<String>) -> Result<Verdict> {
+fn warning(detail: impl Into<String>) -> Result<Finding> {
     Ok((Status::Warning, detail.into()))
 }
 
-fn skipped(detail: impl Into<String>) -> Result<Verdict> {
+fn skipped(detail: impl Into<String>) -> Result<Finding> {
     Ok((Status::Skipped, detail.into()))
 }
 
@@ -82,27 +82,18 @@ pub(crate) async fn run(primary: &Primary, secondary: &Secondary, policy: &Polic
     report.add("separate stores", separation(source, store));
 
     let is_inside = store.child(keys::DIR).is_ok_and(|backups| is_inside(&*backups, source));
-    let (index, sample) = match index {
-        Ok(index) if is_inside => {
-            report.add("secondary access", skipped("no write was tried inside the primary"));
-            (Some(index), None)
-        }
-        Ok(index) => {
-            let sample = write_sample(secondary).await;
-            let detail =
-                format!("can be read and written; {}", count(index.backups().len(), "backup"));
-            let (verdict, sample) = match sample {
-                Ok(sample) => (ok(format!("{} {detail}", store.url(""))), Some(sample)),
-                Err(error) => (Err(error), None),
-            };
-            report.add("secondary access", verdict);
-            (Some(index), sample)
-        }
-        Err(error) => {
-            report.add("secondary access", Err(error));
-            (None, None)
-        }
+    let (access, sample) = match &index {
+        Err(error) => (Err(anyhow!("{error:#}")), None),
+        Ok(_) if is_inside => (skipped("no write was tried inside the primary"), None),
+        Ok(index) => match write_sample(secondary).await {
+            Ok(sample) => {
+                let (url, backups) = (store.url(""), count(index.backups().len(), "backup"));
+                (ok(format!("{url} can be read and written; {backups}")), Some(sample))
+            }
+            Err(error) => (Err(error), None),
+        },
     };
+    report.add("secondary access", access);
 
     let mut class = store.tiering().and_then(|tiering| tiering.class.clone());
     if let Some(sample) = sample {
@@ -114,9 +105,15 @@ pub(crate) async fn run(primary: &Primary, secondary: &Secondary, policy: &Polic
             report.add(name, skipped("nothing could be written"));
         }
     }
-    if index.is_some() {
-        if let Some(verdict) = object_lock(store).await {
-            report.add("object lock", verdict);
+    if index.is_ok() {
+        match store.check_lock().await {
+            Ok(ObjectLock::NotRequested) => {}
+            Ok(ObjectLock::Enabled) => report.add("object lock", ok("the bucket has Object Lock")),
+            Ok(ObjectLock::Unknown { permission }) => {
+                let detail = format!("the bucket does not tell; that takes {permission}");
+                report.add("object lock", skipped(detail));
+            }
+            Err(error) => report.add("object lock", Err(error)),
         }
         if let Some(setting) = store.versioning().await {
             report.add("versioning", versioning(setting));
@@ -124,11 +121,11 @@ pub(crate) async fn run(primary: &Primary, secondary: &Secondary, policy: &Polic
     }
     report.add("clock", clock(source, store));
     let min_days = secondary.min_days_of_class(class.as_deref(), policy);
-    report.add("retention", churn(policy, min_days, &index.unwrap_or_default()));
+    report.add("retention", early_deletion(policy, min_days, &index.unwrap_or_default()));
     report
 }
 
-async fn primary_access(primary: &Primary) -> Result<Verdict> {
+async fn primary_access(primary: &Primary) -> Result<Finding> {
     let url = primary.store.url("");
     match primary.state().await? {
         State::Committed(manifest) => {
@@ -168,11 +165,11 @@ fn is_inside(inner: &dyn Store, outer: &dyn Store) -> bool {
     Path::new(&inner.identity()).starts_with(outer.identity())
 }
 
-fn separation(primary: &dyn Store, secondary: &dyn Store) -> Result<Verdict> {
+fn separation(primary: &dyn Store, secondary: &dyn Store) -> Result<Finding> {
     let fix = "so one mistake can take the database and its backups";
     let buckets = primary.bucket_identity().zip(secondary.bucket_identity());
     if primary.identity() == secondary.identity() {
-        anyhow::bail!("the primary and the secondary are the same place; choose another secondary");
+        bail!("the primary and the secondary are the same place; choose another secondary");
     } else if buckets.is_some_and(|(a, b)| a == b) {
         warning(format!("both are in the same bucket, {fix}; use another, best in another account"))
     } else if is_inside(secondary, primary) || is_inside(primary, secondary) {
@@ -182,7 +179,7 @@ fn separation(primary: &dyn Store, secondary: &dyn Store) -> Result<Verdict> {
     }
 }
 
-async fn conditional_writes(store: &dyn Store) -> Result<Verdict> {
+async fn conditional_writes(store: &dyn Store) -> Result<Finding> {
     match store.check_writes(keys::INDEX).await? {
         SwapMethod::FileLock => ok("a directory's index is swapped under a file lock"),
         SwapMethod::ConditionalWrite => {
@@ -199,13 +196,13 @@ async fn storage_class(
     store: &dyn Store,
     sample: &str,
     class: &mut Option<String>,
-) -> Result<Verdict> {
+) -> Result<Finding> {
     let Some(tiering) = store.tiering() else { return ok("a directory has no classes") };
     let state = store.storage_state(sample).await?;
     let found = state.context("a test object was written and is gone")?.class_name().to_owned();
     if let Some(wanted) = class.replace(found.clone()).filter(|it| !it.eq_ignore_ascii_case(&found))
     {
-        anyhow::bail!(
+        bail!(
             "asked for {wanted}, the store gave a test object {found}; choose a class that it has"
         );
     }
@@ -220,33 +217,16 @@ async fn storage_class(
     ok(detail)
 }
 
-async fn delete(store: &dyn Store, sample: &str, policy: &Policy) -> Result<Verdict> {
+async fn delete(store: &dyn Store, sample: &str, policy: &Policy) -> Result<Finding> {
     let stays = format!("the test object {sample} stays");
-    match store.delete(sample).await {
-        Ok(()) => ok("pruning can delete"),
-        Err(error)
-            if StoreErrorKind::of(&error) == Some(StoreErrorKind::Refused)
-                && !policy.has_rules() =>
-        {
-            warning(format!("{error:#}, unless it never prunes; {stays}"))
-        }
-        Err(error) => anyhow::bail!("{error:#}, or give --no-retention; {stays}"),
+    let Err(error) = store.delete(sample).await else { return ok("pruning can delete") };
+    if StoreErrorKind::of(&error) == Some(StoreErrorKind::Refused) && !policy.has_rules() {
+        return warning(format!("{error:#}, unless it never prunes; {stays}"));
     }
+    bail!("{error:#}, or give --no-retention; {stays}")
 }
 
-/// `None` if no lock was asked for.
-async fn object_lock(store: &dyn Store) -> Option<Result<Verdict>> {
-    Some(match store.check_lock().await {
-        Ok(ObjectLock::NotRequested) => return None,
-        Ok(ObjectLock::Enabled) => ok("the bucket has Object Lock"),
-        Ok(ObjectLock::Unknown { permission }) => {
-            skipped(format!("the bucket does not tell; that takes {permission}"))
-        }
-        Err(error) => Err(error),
-    })
-}
-
-fn versioning(setting: Versioning) -> Result<Verdict> {
+fn versioning(setting: Versioning) -> Result<Finding> {
     match setting {
         Versioning::Off => ok("off, so a delete frees its space"),
         Versioning::Expiring => ok("on, and a lifecycle rule expires old versions"),
@@ -258,21 +238,21 @@ fn versioning(setting: Versioning) -> Result<Verdict> {
     }
 }
 
-fn clock(primary: &dyn Store, secondary: &dyn Store) -> Result<Verdict> {
-    let leads = [primary, secondary].map(|store| Some((store.clock_skew()?, store.url(""))));
-    let Some((lead, url)) = leads.into_iter().flatten().max_by_key(|(lead, _)| lead.abs()) else {
+fn clock(primary: &dyn Store, secondary: &dyn Store) -> Result<Finding> {
+    let skews = [primary, secondary].map(|store| Some((store.clock_skew()?, store.url(""))));
+    let Some((skew, url)) = skews.into_iter().flatten().max_by_key(|(skew, _)| skew.abs()) else {
         return skipped("no store has told its time");
     };
-    if lead.abs() < NOTABLE_SKEW {
+    if skew.abs() < WARNING_SKEW {
         return ok("within a minute of the stores'");
     }
-    let side = if lead > TimeDelta::zero() { "behind" } else { "ahead of" };
-    let skew = count(((lead.num_seconds().abs() + 30) / 60) as usize, "minute");
-    let status = if lead.abs() < MAX_CLOCK_SKEW { Status::Warning } else { Status::Failed };
-    Ok((status, format!("this machine's clock is {skew} {side} that of {url}; set it by NTP")))
+    let side = if skew > TimeDelta::zero() { "behind" } else { "ahead of" };
+    let amount = count(((skew.num_seconds().abs() + 30) / 60) as usize, "minute");
+    let status = if skew.abs() < MAX_CLOCK_SKEW { Status::Warning } else { Status::Failed };
+    Ok((status, format!("this machine's clock is {amount} {side} that of {url}; set it by NTP")))
 }
 
-fn churn(policy: &Policy, min_days: u32, index: &Index) -> Result<Verdict> {
+fn early_deletion(policy: &Policy, min_days: u32, index: &Index) -> Result<Finding> {
     match policy.churn_warning(min_days, retention::usual_interval(index.backups())) {
         Some(churn) => warning(churn),
         None if !policy.has_rules() => ok("no rule is set, so every backup stays"),

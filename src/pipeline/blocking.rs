@@ -6,7 +6,7 @@
 
 use std::{sync::LazyLock, time::Duration};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use bytes::Bytes;
 use futures::{StreamExt, stream::BoxStream};
 use tokio::runtime::Handle;
@@ -14,7 +14,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::chunks::Chunks;
 
-static UNFINISHED: LazyLock<TaskTracker> = LazyLock::new(TaskTracker::new);
+static BACKGROUND_TASKS: LazyLock<TaskTracker> = LazyLock::new(TaskTracker::new);
 
 /// Lets blocking work wait for the network, for as long as its result is wanted.
 #[derive(Clone)]
@@ -25,10 +25,7 @@ pub(crate) struct Worker {
 
 impl Worker {
     pub fn wait<T>(&self, future: impl Future<Output = Result<T>>) -> Result<T> {
-        match self.runtime.block_on(self.cancelled.run_until_cancelled(future)) {
-            Some(result) => result,
-            None => bail!("interrupted"),
-        }
+        self.runtime.block_on(self.cancelled.run_until_cancelled(future)).context("interrupted")?
     }
 
     /// Fails once the work is no longer wanted.
@@ -52,7 +49,7 @@ pub(crate) async fn run<T: Send + 'static>(
     let _cancel_on_drop = cancelled.clone().drop_guard();
     let runtime = Handle::current();
     let span = tracing::Span::current();
-    UNFINISHED
+    BACKGROUND_TASKS
         .spawn_blocking(move || span.in_scope(|| work(Worker { runtime, cancelled })))
         .await
         .context("a worker thread failed")?
@@ -60,13 +57,13 @@ pub(crate) async fn run<T: Send + 'static>(
 
 /// Finishes `future` in the background. For destructors, which cannot wait.
 pub(crate) fn clean_up(runtime: &Handle, future: impl Future<Output = ()> + Send + 'static) {
-    UNFINISHED.spawn_on(future, runtime);
+    BACKGROUND_TASKS.spawn_on(future, runtime);
 }
 
 /// Waits for abandoned work to unwind and clean up, for at most `limit`.
 pub(crate) async fn settle(limit: Duration) {
-    UNFINISHED.close();
-    if tokio::time::timeout(limit, UNFINISHED.wait()).await.is_err() {
+    BACKGROUND_TASKS.close();
+    if tokio::time::timeout(limit, BACKGROUND_TASKS.wait()).await.is_err() {
         tracing::warn!("gave up waiting for clean-up; a later run clears what is left");
     }
 }

@@ -67,15 +67,15 @@ impl Cursor {
         Self { chunks: chunks.fuse(), current: Bytes::new() }
     }
 
-    /// Between one and `most` bytes, or `None` at the end.
-    pub fn some(&mut self, most: u64) -> Result<Option<Bytes>> {
+    /// Between one and `limit` bytes, or `None` at the end.
+    pub fn some(&mut self, limit: u64) -> Result<Option<Bytes>> {
         while self.current.is_empty() {
             match self.chunks.next() {
                 Some(chunk) => self.current = chunk?,
                 None => return Ok(None),
             }
         }
-        let count = most.min(self.current.len() as u64) as usize;
+        let count = limit.min(self.current.len() as u64) as usize;
         Ok(Some(self.current.split_to(count)))
     }
 

@@ -1,10 +1,10 @@
-//! How a long transfer tells its caller where it stands.
+//! Progress reports from a long transfer.
 
 use std::{fmt, sync::Arc};
 
 use super::chunks::Chunks;
 
-/// Is told how many bytes of how many have been read. The default tells nobody.
+/// A callback for the bytes read so far and their total. The default reports nothing.
 #[derive(Clone, Default)]
 pub struct Progress(Option<Arc<dyn Fn(u64, u64) + Send + Sync>>);
 

@@ -53,10 +53,6 @@ impl Role {
     pub fn scoped(self, variable: &str) -> String {
         format!("{}_{variable}", self.to_string().to_uppercase())
     }
-
-    pub(super) fn own_var(self, name: &str) -> Option<String> {
-        var(&self.scoped(name))
-    }
 }
 
 impl fmt::Display for Role {

@@ -7,7 +7,7 @@
 use std::{
     fs::{self, DirBuilder, File},
     io::{self, ErrorKind, Read, Write},
-    os::unix::fs::DirBuilderExt,
+    os::unix::fs::{DirBuilderExt, MetadataExt},
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -74,7 +74,7 @@ impl Dir {
     }
 
     /// `None` where the object is absent and the store is not.
-    fn found<T>(&self, result: io::Result<T>, action: &str, path: &Path) -> Result<Option<T>> {
+    fn optional<T>(&self, result: io::Result<T>, action: &str, path: &Path) -> Result<Option<T>> {
         if result.is_err() {
             self.check_exists()?;
         }
@@ -85,7 +85,7 @@ impl Dir {
     }
 
     fn open(&self, path: &Path) -> Result<Option<(File, u64)>> {
-        self.found(open_regular(path), "read", path)
+        self.optional(open_regular(path), "read", path)
     }
 
     fn stage(&self, path: &Path) -> Result<NamedTempFile> {
@@ -100,7 +100,7 @@ impl Dir {
     fn swap(&self, staged: NamedTempFile, path: &Path, expected: &Version) -> Result<bool> {
         // Opened for writing because NFS locks nothing else.
         let old = File::options().read(true).write(true).open(path);
-        let Some(mut old) = self.found(old, "replace", path)? else { return Ok(false) };
+        let Some(mut old) = self.optional(old, "replace", path)? else { return Ok(false) };
         old.lock().file("lock", path)?;
         let mut bytes = Vec::new();
         old.read_to_end(&mut bytes).file("read", path)?;
@@ -125,11 +125,11 @@ fn open_regular(path: &Path) -> io::Result<(File, u64)> {
 }
 
 /// Whether a link leads to itself, or to a directory from which a walk would come back to it.
-fn loops(link: &Path) -> bool {
+fn is_link_cycle(link: &Path) -> bool {
     match link.canonicalize() {
         Ok(target) => {
-            let mut passed = link.ancestors().skip(1).filter_map(|dir| dir.canonicalize().ok());
-            passed.any(|dir| dir.starts_with(&target))
+            let mut parents = link.ancestors().skip(1).filter_map(|dir| dir.canonicalize().ok());
+            parents.any(|dir| dir.starts_with(&target))
         }
         Err(error) => error.raw_os_error() == Some(libc::ELOOP),
     }
@@ -158,8 +158,7 @@ fn version(bytes: &[u8]) -> Version {
     Version { etag: Some(Sha256::of(bytes).into()), generation: None }
 }
 
-fn describe(key: String, meta: &fs::Metadata) -> io::Result<Meta> {
-    use std::os::unix::fs::MetadataExt;
+fn to_meta(key: String, meta: &fs::Metadata) -> io::Result<Meta> {
     let modified = chrono::DateTime::from_timestamp(meta.mtime(), meta.mtime_nsec() as u32);
     Ok(Meta { key, size: meta.len(), modified: modified.ok_or(ErrorKind::InvalidData)? })
 }
@@ -240,7 +239,8 @@ impl Store for Dir {
     async fn head(&self, key: &str) -> Result<Option<Meta>> {
         let name = key.to_owned();
         self.with(key, |store, path| {
-            store.found(fs::metadata(path).and_then(|meta| describe(name, &meta)), "read", path)
+            let meta = fs::metadata(path).and_then(|meta| to_meta(name, &meta));
+            store.optional(meta, "read", path)
         })
         .await
     }
@@ -254,7 +254,7 @@ impl Store for Dir {
         let (store, prefix, after) = (self.clone(), prefix.to_owned(), after.map(str::to_owned));
         blocking::run(move |_| {
             let mut listing = Listing::default();
-            for entry in store.found(fs::read_dir(&dir), "list", &dir)?.into_iter().flatten() {
+            for entry in store.optional(fs::read_dir(&dir), "list", &dir)?.into_iter().flatten() {
                 let entry = entry.file("list", &dir)?;
                 let Ok(name) = entry.file_name().into_string() else { continue };
                 let key = format!("{parent}{name}");
@@ -263,12 +263,12 @@ impl Store for Dir {
                     continue;
                 }
                 let path = entry.path();
-                if entry.file_type().is_ok_and(|it| it.is_symlink()) && loops(&path) {
+                if entry.file_type().is_ok_and(|it| it.is_symlink()) && is_link_cycle(&path) {
                     continue;
                 }
-                match store.found(fs::metadata(&path), "list", &path)? {
+                match store.optional(fs::metadata(&path), "list", &path)? {
                     Some(meta) if meta.is_dir() => listing.dirs.push(key + "/"),
-                    Some(meta) => listing.objects.push(describe(key, &meta).file("list", &path)?),
+                    Some(meta) => listing.objects.push(to_meta(key, &meta).file("list", &path)?),
                     None => {}
                 }
             }
@@ -280,10 +280,7 @@ impl Store for Dir {
     }
 
     async fn put(&self, key: &str, bytes: Bytes, condition: Condition<'_>) -> Result<bool> {
-        let expected = match condition {
-            Condition::Absent => None,
-            Condition::Is(version) => Some(version.clone()),
-        };
+        let expected = condition.expected().cloned();
         self.with(key, move |store, path| {
             let staged = store.stage(path)?;
             let mut file = staged.as_file();
@@ -297,8 +294,10 @@ impl Store for Dir {
     }
 
     async fn delete(&self, key: &str) -> Result<()> {
-        self.with(key, |store, path| store.found(fs::remove_file(path), "delete", path).map(drop))
-            .await
+        self.with(key, |store, path| {
+            store.optional(fs::remove_file(path), "delete", path).map(drop)
+        })
+        .await
     }
 
     async fn download(&self, key: &str) -> Result<Download> {
@@ -313,7 +312,7 @@ impl Store for Dir {
         let key = plan.key.clone();
         let staged = self.with(&plan.key, |store, path| {
             let (file, path) = (store.stage(path)?, path.into());
-            Ok(Staged { file, path, key, written: 0, handed_over: 0 })
+            Ok(Staged { file, path, key, written: 0, writeback_end: 0 })
         });
         Ok(Box::new(DirUpload(Some(staged.await?))))
     }
@@ -335,7 +334,7 @@ struct Staged {
     path: PathBuf,
     key: String,
     written: u64,
-    handed_over: u64,
+    writeback_end: u64,
 }
 
 impl DirUpload {
@@ -351,9 +350,9 @@ impl Upload for DirUpload {
         let write = blocking::run(move |_| {
             staged.file.as_file().write_all(&bytes).file("write", &staged.path)?;
             staged.written += bytes.len() as u64;
-            if staged.written - staged.handed_over >= WRITEBACK_BYTES {
-                files::start_writeback(staged.file.as_file(), staged.handed_over..staged.written);
-                staged.handed_over = staged.written;
+            if staged.written - staged.writeback_end >= WRITEBACK_BYTES {
+                files::start_writeback(staged.file.as_file(), staged.writeback_end..staged.written);
+                staged.writeback_end = staged.written;
             }
             Ok(staged)
         });

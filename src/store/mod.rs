@@ -21,7 +21,9 @@ use chrono::TimeDelta;
 use futures::stream::BoxStream;
 
 pub(crate) use classes::{Class, PRICES_AS_OF};
-pub(crate) use cloud::{ObjectLock, StorageState, Thawing, Tiering, Versioning};
+pub(crate) use cloud::{
+    MIN_PART_BYTES, ObjectLock, RANGE_BYTES, StorageState, Thawing, Tiering, Versioning,
+};
 pub(crate) use config::Role;
 pub use config::StoreConfig;
 pub(crate) use dir::download_file;
@@ -176,6 +178,12 @@ pub(crate) enum Condition<'a> {
     Is(&'a Version),
 }
 
+impl<'a> Condition<'a> {
+    fn expected(self) -> Option<&'a Version> {
+        if let Self::Is(version) = self { Some(version) } else { None }
+    }
+}
+
 /// What keeps two writers from losing each other's changes.
 pub(crate) enum SwapMethod {
     FileLock,
@@ -205,15 +213,15 @@ pub(crate) struct Download {
 }
 
 pub(crate) struct UploadPlan {
-    /// Used where the store can refuse to overwrite it.
+    /// The key to use where the store can refuse to overwrite an object.
     pub key: String,
-    /// Used where it cannot. Nobody else may choose this key.
+    /// The key to use where it cannot refuse. No other run may choose this key.
     pub unique_key: String,
     /// Roughly how many bytes are coming.
     pub expected_size: u64,
 }
 
-/// An archive on its way. Dropping it abandons the upload.
+/// An archive that is being written. Dropping it abandons the upload.
 #[async_trait]
 pub(crate) trait Upload: Send {
     /// Waits while the store is behind, so that memory stays bounded.
@@ -234,7 +242,7 @@ pub(crate) struct Uploaded {
 #[derive(Debug, thiserror::Error)]
 #[error("{message}")]
 pub(crate) struct StoreError {
-    pub trouble: StoreErrorKind,
+    pub kind: StoreErrorKind,
     pub message: String,
 }
 
@@ -246,7 +254,7 @@ pub(crate) enum StoreErrorKind {
     Frozen,
     /// The store lacks a feature that the request needs.
     Unsupported,
-    /// The store answered no, and will again.
+    /// The store refused the request, and trying again will not help.
     Refused,
     /// No usable answer came. Trying again may help.
     Unavailable,
@@ -254,11 +262,11 @@ pub(crate) enum StoreErrorKind {
 
 impl StoreErrorKind {
     pub fn of(error: &anyhow::Error) -> Option<Self> {
-        find::<StoreError>(error).map(|error| error.trouble)
+        find::<StoreError>(error).map(|error| error.kind)
     }
 
     pub fn error(self, message: String) -> anyhow::Error {
-        StoreError { trouble: self, message }.into()
+        StoreError { kind: self, message }.into()
     }
 }
 

@@ -91,17 +91,23 @@ impl Provider {
         found.map_or(Self::Other, |&(_, provider)| provider)
     }
 
+    /// Its name, its classes, and its price for sending a GB to the internet.
+    fn profile(self) -> (&'static str, &'static [Class], f64) {
+        match self {
+            Self::S3 => ("Amazon S3", S3, 0.09),
+            Self::Gcs => ("Google Cloud Storage", GCS, 0.12),
+            Self::Azure => ("Azure Blob Storage", AZURE, 0.087),
+            Self::R2 => ("Cloudflare R2", R2, 0.0),
+            Self::Wasabi => ("Wasabi", WASABI, 0.0),
+            Self::B2 => ("Backblaze B2", B2, 0.0),
+            Self::Ibm => ("IBM Cloud Object Storage", IBM, 0.09),
+            Self::Other => ("an S3-compatible service", S3, 0.0),
+        }
+    }
+
     /// The first is the one that a new bucket uses.
     pub fn classes(self) -> &'static [Class] {
-        match self {
-            Self::S3 | Self::Other => S3,
-            Self::Gcs => GCS,
-            Self::Azure => AZURE,
-            Self::R2 => R2,
-            Self::Wasabi => WASABI,
-            Self::B2 => B2,
-            Self::Ibm => IBM,
-        }
+        self.profile().1
     }
 
     /// The classes worth choosing, for a message.
@@ -138,27 +144,13 @@ impl Provider {
 
     /// The price of sending a GB to the internet, which includes other providers.
     pub fn egress_per_gb(self) -> f64 {
-        match self {
-            Self::S3 | Self::Ibm => 0.09,
-            Self::Gcs => 0.12,
-            Self::Azure => 0.087,
-            Self::R2 | Self::Wasabi | Self::B2 | Self::Other => 0.0,
-        }
+        self.profile().2
     }
 }
 
 impl fmt::Display for Provider {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::S3 => "Amazon S3",
-            Self::Gcs => "Google Cloud Storage",
-            Self::Azure => "Azure Blob Storage",
-            Self::R2 => "Cloudflare R2",
-            Self::Wasabi => "Wasabi",
-            Self::B2 => "Backblaze B2",
-            Self::Ibm => "IBM Cloud Object Storage",
-            Self::Other => "an S3-compatible service",
-        })
+        f.write_str(self.profile().0)
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use object_store::azure::{MicrosoftAzure, MicrosoftAzureBuilder};
 
-use super::wire::ok;
+use super::signed::ok;
 use super::{Cloud, Credentials, Kind};
 use crate::support::server::{Server, free_ports};
 use crate::support::tools::tool;

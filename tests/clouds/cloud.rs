@@ -7,7 +7,7 @@ use futures::TryStreamExt;
 use object_store::{ObjectStore, ObjectStoreExt, prefix::PrefixStore};
 use serde_json::Value;
 
-use super::wire::{self, Pairs, ok};
+use super::signed::{self, Pairs, ok};
 use super::{azurite, gcs, moto};
 use crate::support::{Archiver, Bucket, INDEX, MANIFEST, block_on};
 use crate::support::{http::Response, proxy::Proxy, server::refusing_endpoint};
@@ -38,7 +38,7 @@ pub struct Cloud {
     pub prefix: String,
     server: String,
     admin: Credentials,
-    route: String,
+    client_address: String,
     credentials: Credentials,
     client: Arc<dyn ObjectStore>,
 }
@@ -53,8 +53,17 @@ impl Cloud {
             Credentials::Bearer(token) => Arc::new(gcs::client(&name, token)),
             Credentials::AzureKey(key) => Arc::new(azurite::client(&name, key)),
         };
-        let (server, route, credentials) = (server.into(), server.into(), admin.clone());
-        Cloud { kind, name, prefix: PREFIX.into(), server, admin, route, credentials, client }
+        let (server, client_address, credentials) = (server.into(), server.into(), admin.clone());
+        Cloud {
+            kind,
+            name,
+            prefix: PREFIX.into(),
+            server,
+            admin,
+            client_address,
+            credentials,
+            client,
+        }
     }
 
     /// A bucket on the same server that does not exist.
@@ -69,7 +78,7 @@ impl Cloud {
 
     /// `proxy` must have been started on [`Cloud::server`].
     pub fn via(&self, proxy: &Proxy) -> Cloud {
-        Cloud { route: proxy.endpoint().into(), ..self.clone() }
+        Cloud { client_address: proxy.endpoint().into(), ..self.clone() }
     }
 
     pub fn with_credentials(&self, credentials: Credentials) -> Cloud {
@@ -92,7 +101,7 @@ impl Cloud {
 
     /// What a client is given. Azurite's ends in the account's name.
     pub fn endpoint(&self) -> String {
-        self.endpoint_at(&self.route)
+        self.endpoint_at(&self.client_address)
     }
 
     fn endpoint_at(&self, address: &str) -> String {
@@ -131,7 +140,7 @@ impl Cloud {
         body: &[u8],
     ) -> Response {
         let url = format!("{}/{}{query}", self.endpoint_at(&self.server), self.name);
-        wire::send(&self.admin, "s3", (method, &url), headers, body)
+        signed::send(&self.admin, "s3", (method, &url), headers, body)
     }
 
     /// The administrator's client, under the prefix.
@@ -229,7 +238,7 @@ impl Cloud {
     /// The whole keys of the bucket's unfinished multipart uploads. Azure has no such thing.
     #[track_caller]
     pub fn uploads(&self) -> Vec<String> {
-        wire::elements(&ok(self.bucket_request("GET", "?uploads", &[], b"")).text(), "Key")
+        signed::elements(&ok(self.bucket_request("GET", "?uploads", &[], b"")).text(), "Key")
     }
 
     /// On S3 and GCS.
@@ -246,19 +255,19 @@ pub trait OnClouds {
     fn secondary_on(self, cloud: &Cloud) -> Self;
     /// Puts a closed port in place of each of Google's and Azure's services, so that a run which
     /// misses a setting reaches none of them.
-    fn off_the_clouds(self) -> Self;
+    fn without_real_services(self) -> Self;
 }
 
 impl OnClouds for Archiver {
     fn primary_on(self, cloud: &Cloud) -> Self {
-        point(self, "primary", cloud)
+        configure_store(self, "primary", cloud)
     }
 
     fn secondary_on(self, cloud: &Cloud) -> Self {
-        point(self, "secondary", cloud)
+        configure_store(self, "secondary", cloud)
     }
 
-    fn off_the_clouds(self) -> Self {
+    fn without_real_services(self) -> Self {
         let closed = refusing_endpoint();
         self.env("GCE_METADATA_HOST", closed.trim_start_matches("http://"))
             .env("GOOGLE_BASE_URL", &closed)
@@ -268,12 +277,12 @@ impl OnClouds for Archiver {
     }
 }
 
-fn point(mut archiver: Archiver, role: &str, cloud: &Cloud) -> Archiver {
+fn configure_store(mut archiver: Archiver, role: &str, cloud: &Cloud) -> Archiver {
     for (name, value) in cloud.env() {
         archiver = archiver.env(format!("{}_{name}", role.to_uppercase()), value);
     }
     archiver
-        .off_the_clouds()
+        .without_real_services()
         .args([format!("--{role}"), cloud.url()])
         .args([format!("--{role}-endpoint"), cloud.endpoint()])
 }

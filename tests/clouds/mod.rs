@@ -10,6 +10,6 @@ pub mod azurite;
 mod cloud;
 pub mod gcs;
 pub mod moto;
-mod wire;
+mod signed;
 
 pub use cloud::{Cloud, Credentials, Kind, OnClouds};

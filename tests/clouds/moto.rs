@@ -1,5 +1,5 @@
 //! moto: S3 with Glacier, Object Lock and IAM. Its thaws finish at once, and its conditional
-//! writes are not atomic, so it is no place for a race.
+//! writes are not atomic, so races cannot be tested on it.
 
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use object_store::aws::{AmazonS3, AmazonS3Builder};
 use serde_json::json;
 
-use super::wire::{self, Pairs, ok};
+use super::signed::{self, Pairs, ok};
 use super::{Cloud, Credentials, Kind};
 use crate::support::server::{Server, free_ports};
 use crate::support::tools::tool;
@@ -18,9 +18,9 @@ struct Moto {
     admin: Credentials,
 }
 
-static OPEN: LazyLock<Moto> = LazyLock::new(|| Moto::start(&[]));
+static WITHOUT_IAM: LazyLock<Moto> = LazyLock::new(|| Moto::start(&[]));
 
-/// The three requests that it lets through unchecked make the administrator.
+/// moto leaves its first three requests unchecked, and they create the administrator.
 static WITH_IAM: LazyLock<Moto> = LazyLock::new(|| {
     let mut moto = Moto::start(&[("INITIAL_NO_AUTH_ACTION_COUNT", "3")]);
     let statement = json!({"Effect": "Allow", "Action": "*", "Resource": "*"});
@@ -31,12 +31,12 @@ static WITH_IAM: LazyLock<Moto> = LazyLock::new(|| {
 
 /// A new bucket on a server that accepts any credentials.
 pub fn bucket() -> Cloud {
-    OPEN.bucket(&[])
+    WITHOUT_IAM.bucket(&[])
 }
 
 /// [`bucket`] with Object Lock, and so with versioning.
 pub fn lockable_bucket() -> Cloud {
-    OPEN.bucket(OBJECT_LOCK)
+    WITHOUT_IAM.bucket(OBJECT_LOCK)
 }
 
 /// A new bucket on a server that checks signatures and policies.
@@ -83,7 +83,7 @@ impl Moto {
             self.iam("PutUserPolicy", &name, &fields);
         }
         let key = self.iam("CreateAccessKey", &name, &[]);
-        let field = |name| wire::elements(&key, name).remove(0);
+        let field = |name| signed::elements(&key, name).remove(0);
         Credentials::Aws { id: field("AccessKeyId"), secret: field("SecretAccessKey") }
     }
 
@@ -94,7 +94,7 @@ impl Moto {
             .finish();
         let headers = [("content-type", "application/x-www-form-urlencoded")];
         let url = format!("{}/", self.endpoint);
-        ok(wire::send(&self.admin, "iam", ("POST", &url), &headers, form.as_bytes())).text()
+        ok(signed::send(&self.admin, "iam", ("POST", &url), &headers, form.as_bytes())).text()
     }
 }
 

@@ -1,4 +1,4 @@
-//! Who each store is told that we are. Every token service here is a stand-in on loopback.
+//! Which credentials each store is sent. Every token service here is a stand-in on loopback.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
@@ -58,7 +58,7 @@ impl Pair {
             .args(["--secondary", &format!("{}://cold", self.scheme)])
             .args(["--primary-endpoint", self.stores[0].endpoint()])
             .args(["--secondary-endpoint", self.stores[1].endpoint()])
-            .off_the_clouds()
+            .without_real_services()
     }
 
     /// With the role and the token that EKS gives a pod.
@@ -273,7 +273,7 @@ fn a_connection_string_is_all_that_azure_needs() {
     let connection = format!("AccountName={account};AccountKey={key};BlobEndpoint={endpoint};");
     let run = archiver(["backup-once", "--json", "--secondary", &cold.url()])
         .primary(&fixture::small().bucket())
-        .off_the_clouds()
+        .without_real_services()
         .env("AZURE_STORAGE_CONNECTION_STRING", connection)
         .run();
     assert_eq!([run.outcome("created")].as_slice(), cold.entries());
@@ -339,7 +339,7 @@ fn no_secret_reaches_a_message_even_if_the_store_repeats_it() {
         for endpoint in [echo.endpoint(), &refusing_endpoint()] {
             let run = archiver(["list", "-v", "--secondary", &format!("{scheme}://cold")])
                 .args(["--secondary-endpoint", endpoint])
-                .off_the_clouds()
+                .without_real_services()
                 .env("AZURE_STORAGE_ACCOUNT_NAME", "vault")
                 .env(name, value)
                 .run();

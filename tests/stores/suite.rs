@@ -105,10 +105,10 @@ macro_rules! on_each_store {
             );
         }
     )*};
-    ($new:expr => $($promise:ident)*) => {$(
+    ($new:expr => $($test:ident)*) => {$(
         #[test]
-        fn $promise() {
-            super::$promise(|| $new);
+        fn $test() {
+            super::$test(|| $new);
         }
     )*};
 }
@@ -220,7 +220,8 @@ fn a_primary_is_seeded_on_every_cloud() {
     for primary in each_cloud() {
         let seed = || {
             let seed = archiver(["restore", "--into-primary", &primary.url()]).secondary(&cold);
-            let seed = seed.args(["--primary-endpoint", &primary.endpoint()]).off_the_clouds();
+            let seed =
+                seed.args(["--primary-endpoint", &primary.endpoint()]).without_real_services();
             primary.env().into_iter().fold(seed, |seed, (name, value)| seed.env(name, value)).run()
         };
         seed().ok();

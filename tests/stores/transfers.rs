@@ -141,8 +141,8 @@ fn a_download_that_keeps_breaking_goes_on_from_each_break() {
 #[test]
 fn a_store_that_never_answers_times_out_and_the_next_run_goes_ahead() {
     let state = fixture::small();
-    let silences: [fn(&Request) -> bool; 2] = [|_| true, writes_archive];
-    for silent in silences {
+    let hanging_requests: [fn(&Request) -> bool; 2] = [|_| true, writes_archive];
+    for silent in hanging_requests {
         let cold = gcs::bucket();
         let proxy = failing(&cold, silent, || Action::Hang);
         let run = backup_to(&cold.via(&proxy), &state).args(["--stall-timeout", "500ms"]).run();
@@ -156,9 +156,9 @@ fn a_request_outlasts_the_timeout_while_its_bytes_flow() {
     // At these rates the one PUT, and each range, takes over four seconds.
     let (cold, target) = (s3::bucket(), Datadir::new());
     let slow = cold.with_endpoint(&slow_link(s3::endpoint(), [1_100_000, 480_000]));
-    let patience = ["--stall-timeout", "3s"];
-    backup(&fixture::small().bucket(), &slow).args(patience).run().outcome("created");
-    restore(&slow, &target).args(patience).run().ok();
+    let stall_timeout = ["--stall-timeout", "3s"];
+    backup(&fixture::small().bucket(), &slow).args(stall_timeout).run().outcome("created");
+    restore(&slow, &target).args(stall_timeout).run().ok();
 }
 
 /// An endpoint whose connections each carry this many bytes a second, up and down.
@@ -170,14 +170,14 @@ fn slow_link(upstream: &str, [up, down]: [u32; 2]) -> String {
         for client in listener.incoming().flatten() {
             let server = TcpStream::connect(&upstream).unwrap();
             let (to_client, to_server) = (client.try_clone().unwrap(), server.try_clone().unwrap());
-            thread::spawn(move || trickle(client, to_server, up));
-            thread::spawn(move || trickle(server, to_client, down));
+            thread::spawn(move || copy_at_rate(client, to_server, up));
+            thread::spawn(move || copy_at_rate(server, to_client, down));
         }
     });
     endpoint
 }
 
-fn trickle(mut from: TcpStream, mut to: TcpStream, rate: u32) -> io::Result<()> {
+fn copy_at_rate(mut from: TcpStream, mut to: TcpStream, rate: u32) -> io::Result<()> {
     let mut buffer = vec![0; 64 << 10];
     loop {
         let (length, start) = (from.read(&mut buffer)?, Instant::now());

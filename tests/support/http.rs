@@ -171,11 +171,11 @@ fn read_head(from: &mut impl BufRead) -> io::Result<([String; 2], Headers)> {
     Ok((words, headers))
 }
 
-/// A body with no stated length has `unstated` bytes, or with `None` runs to the end.
+/// A body with no stated length has `default_length` bytes, or with `None` runs to the end.
 fn read_body(
     from: &mut impl BufRead,
     headers: &mut Headers,
-    unstated: Option<u64>,
+    default_length: Option<u64>,
 ) -> io::Result<Vec<u8>> {
     let mut body = Vec::new();
     if headers.is_chunked() {
@@ -188,7 +188,7 @@ fn read_body(
                 break;
             }
         }
-    } else if let Some(size) = headers.content_length().or(unstated) {
+    } else if let Some(size) = headers.content_length().or(default_length) {
         append(from, size, &mut body)?;
     } else {
         from.read_to_end(&mut body)?;

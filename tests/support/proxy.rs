@@ -1,4 +1,4 @@
-//! An HTTP proxy on loopback that logs requests and lets a test decide the fate of each.
+//! An HTTP proxy on loopback that logs requests and lets a test decide what happens to each.
 //!
 //! The `Host` header passes unchanged, so signatures hold. A request is read whole before the rule
 //! sees it; a response is streamed unless it is edited.
@@ -152,19 +152,14 @@ impl Shared {
             self.log.lock().unwrap().push(request.clone());
             request.body = body;
             let action = (self.rule)(&mut request);
-            self.carry_out(action, &request, client.get_mut())?;
+            self.apply(action, &request, client.get_mut())?;
             if request.headers.get("connection") == Some("close") {
                 return Ok(());
             }
         }
     }
 
-    fn carry_out(
-        &self,
-        action: Action,
-        request: &Request,
-        client: &mut TcpStream,
-    ) -> io::Result<()> {
+    fn apply(&self, action: Action, request: &Request, client: &mut TcpStream) -> io::Result<()> {
         let hang_up = Err(io::ErrorKind::ConnectionAborted.into());
         match action {
             Action::Pass => self.relay(request, client, u64::MAX),

@@ -36,7 +36,7 @@ pub struct Server {
 
 impl Server {
     /// Runs `program` in a new directory that holds `files`, with only `PATH` and `env` set.
-    /// `SERVER_LEFTOVERS` in `env` names files elsewhere to remove at the end, parted by spaces.
+    /// `SERVER_LEFTOVERS` in `env` names files elsewhere to remove at the end, separated by spaces.
     pub fn spawn(
         program: &Path,
         args: impl IntoIterator<Item = impl AsRef<OsStr>>,

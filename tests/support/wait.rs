@@ -23,7 +23,7 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> T {
     RUNTIME.block_on(future)
 }
 
-/// Holds a proxy's requests at a chosen point while the test changes the world.
+/// Holds a proxy's requests at a chosen point while the test changes the stores.
 #[derive(Clone, Default)]
 pub struct Gate {
     reached: Arc<AtomicBool>,

@@ -2,7 +2,7 @@
 
 use crate::{
     cli::output::table,
-    ops::forecast::{Choice, Cost, Month, Options, Report, Restore},
+    ops::forecast::{ClassCost, Cost, Month, Options, Report, Restore},
     text,
 };
 
@@ -27,8 +27,8 @@ pub(super) fn report(report: &Report, options: &Options) -> Vec<String> {
 
 fn chart(report: &Report) -> Vec<String> {
     let months = &report.months;
-    let most_held = months.iter().map(|month| month.held).max().unwrap_or(0).max(1);
-    let most_cost = months.iter().map(|month| month.cost.total).fold(f64::MIN_POSITIVE, f64::max);
+    let max_held = months.iter().map(|month| month.held).max().unwrap_or(0).max(1);
+    let max_cost = months.iter().map(|month| month.cost.total).fold(f64::MIN_POSITIVE, f64::max);
     let bar = |share: f64| "#".repeat((share * BAR_WIDTH as f64).ceil() as usize);
     let step = months.len().div_ceil(MAX_ROWS);
     let is_shown = |number: usize| number == 1 || (months.len() - number).is_multiple_of(step);
@@ -37,9 +37,9 @@ fn chart(report: &Report) -> Vec<String> {
             number.to_string(),
             month.held.to_string(),
             text::size(report.size_bytes.saturating_mul(month.held as u64)),
-            bar(month.held as f64 / most_held as f64),
+            bar(month.held as f64 / max_held as f64),
             dollars(month.cost.total),
-            bar(month.cost.total / most_cost),
+            bar(month.cost.total / max_cost),
         ]
     };
     let rows = (1..).zip(months).filter(|(number, _)| is_shown(*number)).map(row);
@@ -81,17 +81,17 @@ fn restore(restore: &Restore) -> String {
 }
 
 fn comparison(report: &Report, options: &Options) -> Vec<String> {
-    let row = |choice: &Choice| {
-        let is_chosen = choice.storage_class == options.class.name;
-        let marks = [(is_chosen, "chosen"), (choice.cheapest, "cheapest")];
+    let row = |class: &ClassCost| {
+        let is_chosen = class.storage_class == options.class.name;
+        let marks = [(is_chosen, "chosen"), (class.cheapest, "cheapest")];
         let marks: Vec<_> = marks.iter().filter(|it| it.0).map(|it| it.1).collect();
         [
-            choice.storage_class.into(),
-            choice.min_days.to_string(),
-            choice.held.to_string(),
-            dollars(choice.per_month.total),
-            dollars(choice.restore.total),
-            choice.restore.wait.unwrap_or("none").into(),
+            class.storage_class.into(),
+            class.min_days.to_string(),
+            class.held.to_string(),
+            dollars(class.per_month.total),
+            dollars(class.restore.total),
+            class.restore.wait.unwrap_or("none").into(),
             if marks.is_empty() { String::new() } else { format!("<- {}", marks.join(", ")) },
         ]
     };

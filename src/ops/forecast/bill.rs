@@ -3,15 +3,12 @@
 use serde::Serialize;
 
 use super::{MONTH_SECONDS, Options};
-use crate::store::Class;
+use crate::store::{Class, MIN_PART_BYTES, RANGE_BYTES};
 
 const GB: f64 = (1u64 << 30) as f64;
 const DAY_SECONDS: i64 = 86_400;
-/// The sizes in which archives are uploaded and read.
-const PART_BYTES: u64 = 5 << 20;
-const RANGE_BYTES: u64 = 2 << 20;
-/// What a run and its prune ask beside the archive. The entry, the index twice, the write probe's
-/// four and four listings are all billed as writes.
+/// The requests of a run and its prune, other than for the archive. The entry, the index twice,
+/// the write probe's four and four listings are all billed as writes.
 const SMALL_WRITES: f64 = 11.0;
 const SMALL_READS: f64 = 4.0;
 
@@ -67,12 +64,12 @@ impl Cost {
     }
 }
 
-/// `runs` are in seconds from the start, and `releases` has the run that lets go of each.
+/// `runs` are in seconds from the start, and `expiries` has the run at which each backup expires.
 pub(super) fn months(
     options: &Options,
     class: &Class,
     runs: &[i64],
-    releases: &[usize],
+    expiries: &[usize],
 ) -> Vec<Month> {
     let month_of = |time: i64| (time / MONTH_SECONDS) as usize;
     let per_second =
@@ -80,20 +77,20 @@ pub(super) fn months(
     let hold = i64::from(options.hold_days(class)) * DAY_SECONDS;
     let minimum = i64::from(class.min_days) * DAY_SECONDS;
 
-    // Each backup is billed to the end, and its deletion takes the rest back.
+    // A backup is billed from its creation to the last month, less the time after its deletion.
     let mut months = vec![Month::default(); options.months as usize];
     let mut changes = vec![Change::default(); months.len()];
     let mut first_free = 0;
-    for (&created, &release) in runs.iter().zip(releases) {
+    for (&created, &expiry) in runs.iter().zip(expiries) {
         months[month_of(created)].created += 1;
         changes[month_of(created)].count(1, created);
         while runs.get(first_free).is_some_and(|&run| run < created + hold) {
             first_free += 1;
         }
-        if let Some(&released) = runs.get(release) {
-            changes[month_of(released)].blocked += 1;
+        if let Some(&expired) = runs.get(expiry) {
+            changes[month_of(expired)].blocked += 1;
         }
-        if let Some(&deleted) = runs.get(release.max(first_free)) {
+        if let Some(&deleted) = runs.get(expiry.max(first_free)) {
             let change = &mut changes[month_of(deleted)];
             change.count(-1, deleted);
             change.blocked -= 1;
@@ -140,7 +137,7 @@ impl Change {
 fn requests_of_a_backup(options: &Options, class: &Class) -> f64 {
     let usual = usual_class(options, class);
     // A multipart upload has a start and its parts before the request that makes the object.
-    let parts = options.size.div_ceil(PART_BYTES);
+    let parts = options.size.div_ceil(MIN_PART_BYTES);
     let earlier = if parts > 1 { parts as f64 + 1.0 } else { 0.0 };
     // The parts of an archive that will be frozen are not frozen themselves.
     let part_class = if class.thaws.is_empty() { class } else { usual };

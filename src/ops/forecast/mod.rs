@@ -1,7 +1,7 @@
 //! What a policy will keep and cost. Pure: it needs no store, and makes no request.
 
 mod bill;
-mod lives;
+mod expiry;
 
 use anyhow::Result;
 use chrono::TimeDelta;
@@ -54,14 +54,14 @@ pub(crate) struct Report {
     pub per_month: Cost,
     pub mean_from_month: usize,
     pub restores: Vec<Restore>,
-    pub classes: Vec<Choice>,
+    pub classes: Vec<ClassCost>,
     pub warnings: Vec<String>,
 }
 
 /// The same backups in one class.
 #[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Choice {
+pub(crate) struct ClassCost {
     pub storage_class: &'static str,
     pub min_days: u32,
     /// At the end.
@@ -101,28 +101,28 @@ impl Options {
 
 pub(crate) fn run(options: &Options) -> Result<Report> {
     let runs = options.runs()?;
-    let releases = lives::releases(&runs, &options.policy);
+    let expiries = expiry::expiries(&runs, &options.policy);
     let seconds: Vec<_> = runs.iter().map(|run| (*run - options.start).num_seconds()).collect();
-    let months_in = |class: &Class| bill::months(options, class, &seconds, &releases);
-    let settled = options.months as usize / 2;
+    let months_in = |class: &Class| bill::months(options, class, &seconds, &expiries);
+    let first_steady_month = options.months as usize / 2;
 
-    let choice = |listed: &Class| {
+    let in_class = |listed: &Class| {
         let is_chosen = listed.name == options.class.name;
         let class = if is_chosen { &options.class } else { listed };
         let months = (is_chosen || !class.niche).then(|| months_in(class))?;
-        Some(Choice {
+        Some(ClassCost {
             storage_class: class.name,
             min_days: class.min_days,
             held: months.last()?.held,
-            per_month: Cost::mean(&months[settled..]),
+            per_month: Cost::mean(&months[first_steady_month..]),
             restore: bill::restores(options, class).swap_remove(0),
             cheapest: false,
         })
     };
-    let mut classes: Vec<_> = options.provider.classes().iter().filter_map(choice).collect();
-    let by_cost =
-        |a: &&mut Choice, b: &&mut Choice| a.per_month.total.total_cmp(&b.per_month.total);
-    if let Some(cheapest) = classes.iter_mut().min_by(by_cost) {
+    let mut classes: Vec<_> = options.provider.classes().iter().filter_map(in_class).collect();
+    let cheapest =
+        classes.iter_mut().min_by(|a, b| a.per_month.total.total_cmp(&b.per_month.total));
+    if let Some(cheapest) = cheapest {
         cheapest.cheapest = true;
     }
 
@@ -134,8 +134,8 @@ pub(crate) fn run(options: &Options) -> Result<Report> {
         start: options.start,
         prices_as_of: PRICES_AS_OF,
         egress_per_gb: options.egress_per_gb(),
-        per_month: Cost::mean(&months[settled..]),
-        mean_from_month: settled + 1,
+        per_month: Cost::mean(&months[first_steady_month..]),
+        mean_from_month: first_steady_month + 1,
         restores: bill::restores(options, &options.class),
         warnings: warnings(options, &runs),
         months,

@@ -1,6 +1,6 @@
 //! What a bucket's replies and settings tell about it.
 //!
-//! Reading a setting takes a permission that backups do not need, so no answer is no error.
+//! Reading a setting takes a permission that backups do not need, so a refusal is not an error.
 
 use std::{
     sync::{
@@ -16,13 +16,14 @@ use chrono::{TimeDelta, Utc};
 use super::{
     Api, Cloud,
     errors::Failure,
-    request::{Call, Effort},
+    request::{Call, RetryPolicy},
     transport::Reply,
 };
-use crate::store::StoreConfig;
+use crate::store::Store;
 
+/// What earlier replies have shown about a bucket.
 #[derive(Default)]
-pub(super) struct Learnt {
+pub(super) struct Capabilities {
     pub wants_md5: AtomicBool,
     pub quotes_etags: OnceLock<bool>,
     /// When the bucket last passed the write probe.
@@ -32,17 +33,13 @@ pub(super) struct Learnt {
     pub clock_skew: Mutex<Option<TimeDelta>>,
 }
 
-impl Learnt {
-    pub fn new(config: &StoreConfig) -> Self {
-        Self { wants_md5: config.lock_days.is_some().into(), ..Self::default() }
-    }
-
-    pub fn note(&self, reply: &Reply) {
+impl Capabilities {
+    pub fn update_from(&self, reply: &Reply) {
         let id = reply.header("x-amz-version-id").or(reply.header("x-ms-version-id"));
         self.has_version_ids.fetch_or(id.is_some_and(|id| id != "null"), Relaxed);
         if let Some(date) = reply.time("date") {
-            let lead = Some(date - Utc::now());
-            *self.clock_skew.lock().unwrap_or_else(PoisonError::into_inner) = lead;
+            let skew = Some(date - Utc::now());
+            *self.clock_skew.lock().unwrap_or_else(PoisonError::into_inner) = skew;
         }
     }
 }
@@ -69,7 +66,7 @@ pub(crate) enum ObjectLock {
 
 impl Cloud {
     pub(super) async fn read_versioning(&self) -> Versioning {
-        let has_ids = self.bucket.learnt.has_version_ids.load(Relaxed);
+        let has_ids = self.bucket.capabilities.has_version_ids.load(Relaxed);
         if self.bucket.api == Api::Azure {
             // The account's settings are in another service.
             return if has_ids { Versioning::KeptForever } else { Versioning::Unknown };
@@ -108,13 +105,13 @@ impl Cloud {
             }
             _ => bail!(
                 "--lock-days needs Object Lock, and {} has none; turn it on for the bucket",
-                self.place("")
+                self.url("")
             ),
         }
     }
 
     async fn setting(&self, name: &'static str) -> Result<String, Failure> {
-        let reply = self.send(&Call::bucket("").query(name, "").effort(Effort::Once)).await?;
+        let reply = self.send(&Call::bucket("").query(name, "").retry(RetryPolicy::Never)).await?;
         Ok(String::from_utf8_lossy(&reply.body).into())
     }
 }

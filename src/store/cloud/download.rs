@@ -11,19 +11,19 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{
     Cloud,
     errors::{Action, Failure},
-    request::{Call, Effort},
+    request::{Call, RetryPolicy},
     version,
 };
-use crate::store::{Download, Role, StoreErrorKind, Version};
+use crate::store::{Download, Role, Store, StoreErrorKind, Version};
 
-const RANGE_BYTES: u64 = 2 << 20;
+pub(crate) const RANGE_BYTES: u64 = 2 << 20;
 const IN_FLIGHT: usize = 8;
-/// What reads a primary uploads too, and the two share one bound on memory.
+/// Lower, because a run that reads a primary also uploads, within one bound on memory.
 const IN_FLIGHT_FROM_PRIMARY: usize = 6;
 
 /// One version of an object.
 #[derive(Clone)]
-struct Pinned {
+struct ObjectVersion {
     store: Cloud,
     key: String,
     version: Version,
@@ -31,29 +31,28 @@ struct Pinned {
 }
 
 pub(super) async fn start(store: &Cloud, key: &str) -> Result<Download> {
-    let (object, first) = piece(store, key, 0..RANGE_BYTES, Effort::Usual).await?;
+    let (object, first) = fetch_range(store, key, 0..RANGE_BYTES, RetryPolicy::Brief).await?;
     let (size, received) = (object.size, first.len() as u64);
     let rest = (received..size).step_by(RANGE_BYTES as usize).map(move |start| {
         let range = start..size.min(start.saturating_add(RANGE_BYTES));
-        let task = AbortOnDropHandle::new(tokio::spawn(object.clone().range(range)));
+        let task = AbortOnDropHandle::new(tokio::spawn(object.clone().read(range)));
         async move { task.await? }.boxed()
     });
     let ranges = std::iter::once(future::ok(first).boxed()).chain(rest);
-    let most = if store.bucket.role == Role::Primary { IN_FLIGHT_FROM_PRIMARY } else { IN_FLIGHT };
-    Ok(Download { size, body: stream::iter(ranges).buffered(most).boxed() })
+    let max = if store.bucket.role == Role::Primary { IN_FLIGHT_FROM_PRIMARY } else { IN_FLIGHT };
+    Ok(Download { size, body: stream::iter(ranges).buffered(max).boxed() })
 }
 
-impl Pinned {
-    async fn range(self, range: Range<u64>) -> Result<Bytes> {
+impl ObjectVersion {
+    async fn read(self, range: Range<u64>) -> Result<Bytes> {
         let mut bytes = Vec::new();
         loop {
             let rest = range.start + bytes.len() as u64..range.end;
-            let (now, piece) = piece(&self.store, &self.key, rest, Effort::Patient).await?;
-            if (&now.version, now.size) != (&self.version, self.size) {
-                let url = self.store.place(&self.key);
-                return Err(
-                    StoreErrorKind::Missing.error(format!("{url} changed while it was read"))
-                );
+            let (current, piece) =
+                fetch_range(&self.store, &self.key, rest, RetryPolicy::Persistent).await?;
+            if (&current.version, current.size) != (&self.version, self.size) {
+                let message = format!("{} changed while it was read", self.store.url(&self.key));
+                return Err(StoreErrorKind::Missing.error(message));
             }
             if bytes.is_empty() {
                 bytes = piece.into();
@@ -67,38 +66,40 @@ impl Pinned {
     }
 }
 
-/// The start of `range`: one byte at least, unless the object is empty.
-async fn piece(
+/// Reads as much of `range` as one reply brings: at least a byte, unless the object is empty.
+async fn fetch_range(
     store: &Cloud,
     key: &str,
     range: Range<u64>,
-    effort: Effort,
-) -> Result<(Pinned, Bytes)> {
+    retry: RetryPolicy,
+) -> Result<(ObjectVersion, Bytes)> {
     let call = Call::object(Action::Read, Method::GET, key)
         .header("range", format!("bytes={}-{}", range.start, range.end - 1))
         .limit(range.end - range.start)
-        .effort(effort)
+        .retry(retry)
         .resumable();
-    let pinned = |version, size| Pinned { store: store.clone(), key: key.into(), version, size };
-    let odd = || store.explain(&call, Failure::odd("is not the range that was asked for"));
+    let object =
+        |version, size| ObjectVersion { store: store.clone(), key: key.into(), version, size };
+    let wrong_range =
+        || store.explain(&call, Failure::unexpected("is not the range that was asked for"));
     let reply = match store.send(&call).await {
         // An empty object has no first byte, and one that shrank has no later one.
         Err(failure) if failure.status() == Some(416) => {
-            return Ok((pinned(Version::default(), 0), Bytes::new()));
+            return Ok((object(Version::default(), 0), Bytes::new()));
         }
-        Err(Failure::TooLarge { .. }) => return Err(odd()),
-        sent => store.found(&call, sent).await?.ok_or_else(|| store.missing(key))?,
+        Err(Failure::TooLarge { .. }) => return Err(wrong_range()),
+        sent => store.optional(&call, sent).await?.ok_or_else(|| store.missing(key))?,
     };
     let received = reply.body.len() as u64;
     let (start, size) = match reply.header("content-range").filter(|_| reply.status == 206) {
         Some(header) => start_and_size(header),
         None => super::size(&reply).map(|size| (0, size)),
     }
-    .ok_or_else(odd)?;
+    .ok_or_else(wrong_range)?;
     if start != range.start || start + received > size || received == 0 && size > 0 {
-        return Err(odd());
+        return Err(wrong_range());
     }
-    Ok((pinned(version(&reply), size), reply.body))
+    Ok((object(version(&reply), size), reply.body))
 }
 
 /// Reads `bytes 0-99/1000`.

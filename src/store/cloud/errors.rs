@@ -8,7 +8,7 @@ use std::fmt;
 use serde::Deserialize;
 
 use super::{Api, Cloud, request::Call, transport::Reply};
-use crate::store::{StoreErrorKind, too_large};
+use crate::store::{Store, StoreErrorKind, too_large};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Action {
@@ -51,22 +51,27 @@ impl Action {
 #[derive(Debug, Clone, thiserror::Error)]
 pub(super) enum Failure {
     #[error("the store answered {0}")]
-    Answer(Answer),
-    /// No whole answer came.
+    Rejected(ErrorReply),
+    /// The connection failed before a whole reply came.
     #[error("{cause}")]
-    Broken { cause: String, was_slow: bool },
+    Network { cause: String, timed_out: bool },
     #[error("the reply has {size} bytes, where {limit} were allowed")]
     TooLarge { size: u64, limit: u64 },
     #[error("no credentials: {0}")]
     NoCredentials(String),
+    /// The HTTP client could not be built.
+    #[error("{0}")]
+    Setup(String),
     /// Trying again will not help.
     #[error("{0}")]
     Other(String),
 }
 
-/// A reply that says no.
-#[derive(Debug, Clone)]
-pub(super) struct Answer {
+/// A reply that reports an error.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+pub(super) struct ErrorReply {
+    #[serde(skip)]
     status: u16,
     /// Empty for most replies to a HEAD.
     code: String,
@@ -74,35 +79,27 @@ pub(super) struct Answer {
     region: Option<String>,
 }
 
-#[derive(Default, Deserialize)]
-#[serde(default, rename_all = "PascalCase")]
-struct ErrorBody {
-    code: String,
-    message: String,
-    region: Option<String>,
-}
-
-impl Answer {
-    pub fn is_in(reply: &Reply) -> bool {
-        reply.xml::<ErrorBody>("Error").is_ok()
+impl ErrorReply {
+    pub fn is_error_document(reply: &Reply) -> bool {
+        reply.xml::<Self>("Error").is_ok()
     }
 
     pub fn new(reply: &Reply, secrets: &[String]) -> Self {
-        let body: ErrorBody = reply.xml("Error").unwrap_or_default();
-        let safe = |text: &str| match text.lines().next() {
+        let body: Self = reply.xml("Error").unwrap_or_default();
+        let redact = |text: &str| match text.lines().next() {
             Some(line) if !secrets.iter().any(|it| line.contains(it)) => format!("{line:.300}"),
             _ => String::new(),
         };
         Self {
             status: if reply.is_success() { 500 } else { reply.status },
-            code: safe(reply.header("x-ms-error-code").unwrap_or(&body.code)),
-            message: safe(body.message.trim_end_matches('.')),
-            region: reply.header("x-amz-bucket-region").or(body.region.as_deref()).map(safe),
+            code: redact(reply.header("x-ms-error-code").unwrap_or(&body.code)),
+            message: redact(body.message.trim_end_matches('.')),
+            region: reply.header("x-amz-bucket-region").or(body.region.as_deref()).map(redact),
         }
     }
 }
 
-impl fmt::Display for Answer {
+impl fmt::Display for ErrorReply {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", format!("{} {}", self.status, self.code).trim_end())?;
         if self.message.is_empty() || self.message == self.code {
@@ -114,16 +111,16 @@ impl fmt::Display for Answer {
 
 impl Failure {
     /// The reply was a success, and `defect` says why it is of no use.
-    pub fn odd(defect: &str) -> Self {
+    pub fn unexpected(defect: &str) -> Self {
         Self::Other(format!("the reply {defect}; check the endpoint"))
     }
 
     pub fn status(&self) -> Option<u16> {
-        if let Self::Answer(answer) = self { Some(answer.status) } else { None }
+        if let Self::Rejected(reply) = self { Some(reply.status) } else { None }
     }
 
     pub fn code(&self) -> &str {
-        if let Self::Answer(answer) = self { &answer.code } else { "" }
+        if let Self::Rejected(reply) = self { &reply.code } else { "" }
     }
 
     /// The store said that the bucket is there and the object is not.
@@ -131,8 +128,8 @@ impl Failure {
         matches!(self.code(), "NoSuchKey" | "BlobNotFound")
     }
 
-    pub fn may_pass(&self) -> bool {
-        matches!(self, Self::Broken { .. })
+    pub fn is_transient(&self) -> bool {
+        matches!(self, Self::Network { .. })
             || matches!(self.status(), Some(408 | 429 | 500 | 502..=504 | 520..))
             || matches!(
                 self.code(),
@@ -159,8 +156,7 @@ impl Failure {
             )
     }
 
-    /// Whether fresh credentials might help.
-    pub fn doubts_credentials(&self) -> bool {
+    pub fn may_need_new_credentials(&self) -> bool {
         self.rejects_credentials()
             || matches!(self.status(), Some(400 | 403)) && self.code().is_empty()
     }
@@ -168,48 +164,45 @@ impl Failure {
 
 impl Cloud {
     pub(super) fn explain(&self, call: &Call, failure: Failure) -> anyhow::Error {
-        let (bucket, url) = (&self.bucket, self.place(&call.key));
+        let (bucket, url) = (&self.bucket, self.url(&call.key));
         let (role, endpoint) = (bucket.role, &bucket.endpoint);
         let cause = match &failure {
             Failure::TooLarge { size, limit } => return too_large(&url, *size, *limit),
-            _ if failure.is_no_such_object() => {
-                return StoreErrorKind::Missing.error(format!("{url} is missing"));
-            }
+            _ if failure.is_no_such_object() => return self.missing(&call.key),
             _ if matches!(failure.code(), "InvalidObjectState" | "BlobArchived") => {
                 return StoreErrorKind::Frozen.error(format!(
                     "{url} is frozen in an archive class, and must be thawed before it is read"
                 ));
             }
-            Failure::Answer(answer) => self.advise(call.action, answer, &failure),
-            Failure::Broken { cause, .. } | Failure::Other(cause)
+            Failure::Rejected(reply) => self.advise(call.action, reply, &failure),
+            // The TLS library tells of a bad certificate only in its text.
+            Failure::Network { cause, .. } | Failure::Setup(cause)
                 if cause.contains("certificate") =>
             {
                 format!("{cause}; install the authority of {endpoint}, or name it in SSL_CERT_FILE")
             }
-            Failure::Broken { cause, .. } => {
+            Failure::Network { cause, .. } => {
                 format!("{cause}; check that {endpoint} is up and reachable")
             }
             Failure::NoCredentials(cause) => {
                 format!("the {role} has no credentials ({cause}); {}", bucket.signer.advice())
             }
-            Failure::Other(cause) => cause.clone(),
+            Failure::Setup(cause) | Failure::Other(cause) => cause.clone(),
         };
-        let trouble = match failure.status() {
+        let kind = match failure.status() {
             Some(501) => StoreErrorKind::Unsupported,
-            _ if failure.may_pass() => StoreErrorKind::Unavailable,
+            _ if failure.is_transient() => StoreErrorKind::Unavailable,
             _ => StoreErrorKind::Refused,
         };
-        trouble.error(format!("cannot {} {url}: {cause}", call.action.verb()))
+        kind.error(format!("cannot {} {url}: {cause}", call.action.verb()))
     }
 
-    fn advise(&self, action: Action, answer: &Answer, failure: &Failure) -> String {
+    fn advise(&self, action: Action, reply: &ErrorReply, failure: &Failure) -> String {
         let (role, api) = (self.bucket.role, self.bucket.api);
-        match (answer.status, answer.code.as_str(), &answer.region) {
-            (_, "NoSuchBucket", _) => {
-                "the bucket does not exist; create it, or check its name".into()
-            }
-            (_, "ContainerNotFound", _) => {
-                "the container does not exist; create it, or check its name".into()
+        match (reply.status, reply.code.as_str(), &reply.region) {
+            (_, code @ ("NoSuchBucket" | "ContainerNotFound"), _) => {
+                let kind = if code == "NoSuchBucket" { "bucket" } else { "container" };
+                format!("the {kind} does not exist; create it, or check its name")
             }
             (_, "RequestTimeTooSkewed", _) => {
                 "this machine's clock is too far from the store's; set it by NTP".into()
@@ -219,22 +212,21 @@ impl Cloud {
                 format!("the bucket is in the region {region}; give that as --{role}-region")
             }
             (300..400, ..) => {
-                format!("the store redirects ({answer}); check --{role}-region and the endpoint")
+                format!("the store redirects ({reply}); check --{role}-region and the endpoint")
             }
             _ if failure.rejects_credentials() => {
                 format!("{}; check the {role}'s credentials", failure)
             }
             (403, ..) => {
                 let locks = action == Action::Write && self.bucket.tiering.lock_days.is_some();
-                let more = if locks { ", and s3:PutObjectRetention for --lock-days" } else { "" };
-                format!(
-                    "access denied ({answer}); the {role} needs {}{more}",
-                    action.permission(api)
-                )
+                let for_locks =
+                    if locks { ", and s3:PutObjectRetention for --lock-days" } else { "" };
+                let permission = action.permission(api);
+                format!("access denied ({reply}); the {role} needs {permission}{for_locks}")
             }
             (404, ..) => format!("{failure}; check the bucket's name and the endpoint"),
             (_, "InvalidStorageClass", _) => format!("{failure}; choose another --storage-class"),
-            _ if failure.may_pass() => format!("{failure}; try again later"),
+            _ if failure.is_transient() => format!("{failure}; try again later"),
             _ => failure.to_string(),
         }
     }

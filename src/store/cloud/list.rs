@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use anyhow::Result;
-use serde::Deserialize;
+use serde::{Deserialize, de::IgnoredAny};
 
 use super::{
     Api, Cloud,
@@ -13,7 +13,7 @@ use super::{
 };
 use crate::store::{Listing, Meta, check_key};
 
-/// With full keys.
+/// One page of a listing. Its keys still start with the store's prefix.
 struct Page {
     objects: Vec<(String, Properties)>,
     dirs: Vec<String>,
@@ -22,35 +22,35 @@ struct Page {
 
 impl Cloud {
     pub(super) async fn list_pages(&self, prefix: &str, after: Option<&str>) -> Result<Listing> {
-        // Folder markers and keys that we could not ask for are no objects of ours.
-        let ours = |full: &str| {
+        // Folder markers, and keys that are unsafe to request, are left out.
+        let to_key = |full: &str| {
             let key = full.strip_prefix(&self.prefix)?;
             let is_usable = check_key(key.strip_suffix('/').unwrap_or(key)).is_ok();
             (is_usable && key.starts_with(prefix) && Some(key) > after).then(|| key.to_owned())
         };
         let api = self.bucket.api;
         let first = self.list_call(prefix).query("delimiter", "/");
-        let mut call = match after {
-            Some(after) => first.clone().query(
-                api.pick(["start-after", "start-after", "startFrom"]),
-                format!("{}{after}", self.prefix),
-            ),
-            None => first.clone(),
-        };
+        let mut call = first.clone();
+        if let Some(after) = after {
+            let name = api.pick(["start-after", "start-after", "startFrom"]);
+            call = call.query(name, format!("{}{after}", self.prefix));
+        }
         let (mut listing, mut tokens) = (Listing::default(), HashSet::new());
         loop {
             let reply = self.call(&call).await?;
-            let odd = |defect| self.explain(&first, Failure::odd(defect));
+            let invalid = |defect| self.explain(&first, Failure::unexpected(defect));
             let page = Page::parse(api, &reply).map_err(|it| self.explain(&first, it))?;
-            listing.dirs.extend(page.dirs.iter().filter_map(|dir| ours(dir)));
+            listing.dirs.extend(page.dirs.iter().filter_map(|dir| to_key(dir)));
             for (key, Properties { size, modified }) in page.objects {
-                let Some(key) = ours(&key).filter(|key| !key.ends_with('/')) else { continue };
-                let modified = parse_time(&modified).ok_or_else(|| odd("has a broken date"))?;
+                let Some(key) = to_key(&key).filter(|key| !key.ends_with('/')) else {
+                    continue;
+                };
+                let modified = parse_time(&modified).ok_or_else(|| invalid("has a broken date"))?;
                 listing.objects.push(Meta { key, size, modified });
             }
             let Some(token) = page.next else { break };
             if !tokens.insert(token.clone()) {
-                return Err(odd("leads back to an earlier page"));
+                return Err(invalid("leads back to an earlier page"));
             }
             let name = api.pick(["continuation-token", "continuation-token", "marker"]);
             call = first.clone().query(name, token);
@@ -66,8 +66,7 @@ impl Cloud {
         let api = self.bucket.api;
         let call = self.list_call(key).query(api.pick(["max-keys", "max-keys", "maxresults"]), 1);
         let reply = self.call(&call).await?;
-        reply.xml::<serde::de::IgnoredAny>(root(api)).map_err(|it| self.explain(&call, it))?;
-        Ok(())
+        reply.xml::<IgnoredAny>(root(api)).map(drop).map_err(|it| self.explain(&call, it))
     }
 
     fn list_call(&self, prefix: &str) -> Call {
@@ -103,7 +102,7 @@ impl Page {
         let page: S3Page = reply.xml(root(api))?;
         let next = page.next_continuation_token.filter(|token| !token.is_empty());
         if page.is_truncated && next.is_none() {
-            return Err(Failure::odd("is part of a list, and does not say how it goes on"));
+            return Err(Failure::unexpected("is part of a list, and does not say how it goes on"));
         }
         let object =
             |it: S3Object| (it.key, Properties { size: it.size, modified: it.last_modified });

@@ -12,7 +12,6 @@ mod list;
 mod multipart;
 mod probe;
 mod request;
-mod sweep;
 mod thaw;
 mod tiering;
 mod transport;
@@ -32,15 +31,17 @@ use http::Method;
 
 use self::{
     access::{Access, Signer},
-    bucket::Learnt,
+    bucket::Capabilities,
     errors::{Action, Failure},
     request::Call,
     transport::{Reply, Transport},
 };
 pub(crate) use self::{
     bucket::{ObjectLock, Versioning},
+    download::RANGE_BYTES,
     thaw::Thawing,
     tiering::{StorageState, Tiering},
+    upload::MIN_PART_BYTES,
 };
 use super::{
     Condition, Download, Listing, Meta, Object, Polled, Provider, Role, Store, StoreConfig,
@@ -61,7 +62,7 @@ impl Api {
         self.pick(["s3", "gs", "az"])
     }
 
-    /// The one for this API, of those for S3, GCS and Azure.
+    /// Chooses this API's spelling from those of S3, GCS and Azure, in that order.
     fn pick(self, names: [&'static str; 3]) -> &'static str {
         names[self as usize]
     }
@@ -86,7 +87,7 @@ struct Bucket {
     transport: Transport,
     tiering: Tiering,
     single_writer: bool,
-    learnt: Learnt,
+    capabilities: Capabilities,
 }
 
 impl Cloud {
@@ -100,8 +101,6 @@ impl Cloud {
         let transport = Transport::new(config.stall_timeout.unwrap_or(STALL_TIMEOUT));
         let Access { endpoint, provider, signer } =
             Access::find(api, config, role, &transport).await?;
-        let tiering = Tiering::new(config, api, provider)?;
-        let (learnt, single_writer) = (Learnt::new(config), config.single_writer);
         let bucket = Bucket {
             api,
             name,
@@ -110,19 +109,15 @@ impl Cloud {
             provider,
             signer,
             transport,
-            tiering,
-            single_writer,
-            learnt,
+            tiering: Tiering::new(config, api, provider)?,
+            single_writer: config.single_writer,
+            capabilities: Capabilities::default(),
         };
         Ok(Self { bucket: Arc::new(bucket), prefix })
     }
 
-    fn place(&self, key: &str) -> String {
-        format!("{}://{}/{}{key}", self.bucket.api.scheme(), self.bucket.name, self.prefix)
-    }
-
     /// `None` where the object is absent and the bucket is not.
-    async fn found(&self, call: &Call, sent: Result<Reply, Failure>) -> Result<Option<Reply>> {
+    async fn optional(&self, call: &Call, sent: Result<Reply, Failure>) -> Result<Option<Reply>> {
         match sent {
             Ok(reply) => Ok(Some(reply)),
             Err(failure) if failure.is_no_such_object() => Ok(None),
@@ -134,9 +129,9 @@ impl Cloud {
         }
     }
 
-    async fn headers(&self, key: &str) -> Result<Option<Reply>> {
+    async fn head_reply(&self, key: &str) -> Result<Option<Reply>> {
         let call = Call::object(Action::Read, Method::HEAD, key);
-        self.found(&call, self.send(&call).await).await
+        self.optional(&call, self.send(&call).await).await
     }
 
     async fn read(&self, key: &str, limit: u64, seen: Option<&Version>) -> Result<Polled> {
@@ -146,7 +141,7 @@ impl Cloud {
         if seen.is_some() && sent.as_ref().is_err_and(|it| it.status() == Some(304)) {
             return Ok(Polled::Same);
         }
-        let object = self.found(&call, sent).await?;
+        let object = self.optional(&call, sent).await?;
         Ok(match object.map(|reply| Object { version: version(&reply), bytes: reply.body }) {
             Some(object) if object.version.etag.is_some() && Some(&object.version) == seen => {
                 Polled::Same
@@ -156,11 +151,11 @@ impl Cloud {
     }
 
     fn missing(&self, key: &str) -> anyhow::Error {
-        StoreErrorKind::Missing.error(format!("{} is missing", self.place(key)))
+        StoreErrorKind::Missing.error(format!("{} is missing", self.url(key)))
     }
 }
 
-/// The ETag is kept bare. A proxy that compresses makes it weak, and no condition takes that.
+/// Strips the ETag of quotes and of the `W/` that a compressing proxy adds and conditions reject.
 fn version(reply: &Reply) -> Version {
     let bare = |etag: &str| etag.trim_start_matches("W/").trim_matches('"').to_owned();
     Version {
@@ -180,7 +175,7 @@ fn size(reply: &Reply) -> Option<u64> {
 #[async_trait]
 impl Store for Cloud {
     fn url(&self, key: &str) -> String {
-        self.place(key)
+        format!("{}://{}/{}{key}", self.bucket.api.scheme(), self.bucket.name, self.prefix)
     }
 
     fn identity(&self) -> String {
@@ -212,7 +207,7 @@ impl Store for Cloud {
     }
 
     async fn head(&self, key: &str) -> Result<Option<Meta>> {
-        let Some(reply) = self.headers(key).await? else { return Ok(None) };
+        let Some(reply) = self.head_reply(key).await? else { return Ok(None) };
         let (size, modified) = size(&reply).zip(reply.time("last-modified")).ok_or_else(|| {
             anyhow!("cannot read {}: the reply has no size or date", self.url(key))
         })?;
@@ -229,7 +224,7 @@ impl Store for Cloud {
 
     async fn delete(&self, key: &str) -> Result<()> {
         let call = Call::object(Action::Delete, Method::DELETE, key);
-        self.found(&call, self.send(&call).await).await.map(drop)
+        self.optional(&call, self.send(&call).await).await.map(drop)
     }
 
     async fn download(&self, key: &str) -> Result<Download> {
@@ -246,7 +241,12 @@ impl Store for Cloud {
     }
 
     async fn sweep(&self, prefix: &str) {
-        if let Err(error) = self.clear_leftovers(prefix).await {
+        let cleared = match self.bucket.api {
+            // Azure drops uncommitted blocks by itself after a week.
+            Api::Azure => self.delete_expired_copies(prefix).await,
+            Api::S3 | Api::Gcs => self.abort_stale_uploads(prefix).await,
+        };
+        if let Err(error) = cleared {
             tracing::debug!("leftovers were not cleared: {error:#}");
         }
     }
@@ -265,14 +265,14 @@ impl Store for Cloud {
     }
 
     async fn storage_state(&self, key: &str) -> Result<Option<StorageState>> {
-        Ok(self.headers(key).await?.map(|reply| self.storage_state_in(&reply)))
+        Ok(self.head_reply(key).await?.map(|reply| self.storage_state_in(&reply)))
     }
 
     async fn put_sample(&self, key: &str) -> Result<()> {
         let class = self.bucket.tiering.class.clone().map(|class| (self.class_header(), class));
         let call =
             self.put_call(key).headers(class).body("archiver's class test; safe to delete\n");
-        self.write(&call, Condition::Absent).await.map(drop)
+        self.write(&call, None, Condition::Absent).await.map(drop)
     }
 
     async fn thaw(&self, key: &str) -> Result<Thawing> {
@@ -288,7 +288,7 @@ impl Store for Cloud {
     }
 
     async fn warn_of_versions(&self) {
-        let is_first_call = !self.bucket.learnt.was_asked_for_versions.swap(true, Relaxed);
+        let is_first_call = !self.bucket.capabilities.was_asked_for_versions.swap(true, Relaxed);
         if is_first_call && self.read_versioning().await == Versioning::KeptForever {
             tracing::warn!(
                 "the bucket of {} keeps versions, so pruning frees nothing without a lifecycle \
@@ -299,6 +299,6 @@ impl Store for Cloud {
     }
 
     fn clock_skew(&self) -> Option<TimeDelta> {
-        *self.bucket.learnt.clock_skew.lock().unwrap_or_else(PoisonError::into_inner)
+        *self.bucket.capabilities.clock_skew.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use base64::{Engine, prelude::BASE64_STANDARD};
+use chrono::{TimeDelta, Utc};
 use http::Method;
 use object_store::PutPayload;
 use serde::Deserialize;
@@ -9,10 +10,14 @@ use serde::Deserialize;
 use super::{
     Api, Cloud,
     errors::{Action, Failure},
-    request::{Call, Effort},
+    request::{Call, RetryPolicy},
     tiering::Headers,
+    transport::parse_time,
 };
 use crate::store::Store;
+
+/// A younger upload may belong to a live run.
+const STALE_AFTER: TimeDelta = TimeDelta::hours(24);
 
 #[derive(Clone)]
 pub(super) struct Multipart {
@@ -42,7 +47,7 @@ impl Multipart {
 
     /// Sends part `number`, counted from 1. Returns the element that names it in [`Self::complete`].
     pub async fn send(&self, number: usize, body: PutPayload) -> Result<String> {
-        let call = self.call(Action::Write, Method::PUT).body(body).effort(Effort::Patient);
+        let call = self.call(Action::Write, Method::PUT).body(body).retry(RetryPolicy::Persistent);
         if self.id.is_none() {
             let block = BASE64_STANDARD.encode(format!("{number:06}"));
             self.store.call(&call.query("comp", "block").query("blockid", &block)).await?;
@@ -50,7 +55,7 @@ impl Multipart {
         }
         let call = call.query("partNumber", number);
         let reply = self.store.call(&call).await?;
-        let no_etag = || self.store.explain(&call, Failure::odd("to a part has no ETag"));
+        let no_etag = || self.store.explain(&call, Failure::unexpected("to a part has no ETag"));
         let etag = reply.header("etag").ok_or_else(no_etag)?.trim_start_matches("W/");
         let etag = quick_xml::escape::partial_escape(etag);
         Ok(format!("<Part><PartNumber>{number}</PartNumber><ETag>{etag}</ETag></Part>"))
@@ -71,9 +76,9 @@ impl Multipart {
                     r#"<?xml version="1.0" encoding="utf-8"?><BlockList>{parts}</BlockList>"#
                 )),
         };
-        let call = call.header("content-type", "application/xml").effort(Effort::Patient);
+        let call = call.header("content-type", "application/xml").retry(RetryPolicy::Persistent);
         let Err(error) = self.store.call(&call).await else { return Ok(()) };
-        // An earlier attempt may have landed without a reply. Nobody else writes this key.
+        // An earlier attempt may have succeeded and lost its reply. Nobody else writes this key.
         match self.store.head(&self.key).await {
             Ok(Some(meta)) if meta.size == size => Ok(()),
             _ => Err(error),
@@ -98,5 +103,39 @@ impl Multipart {
     fn call(&self, action: Action, method: Method) -> Call {
         let call = Call::object(action, method, &self.key);
         self.id.iter().fold(call, |call, id| call.query("uploadId", id))
+    }
+}
+
+#[derive(Deserialize)]
+struct Uploads {
+    #[serde(default, rename = "Upload")]
+    uploads: Vec<Unfinished>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Unfinished {
+    key: String,
+    upload_id: String,
+    initiated: Option<String>,
+}
+
+impl Cloud {
+    /// Aborts what dead runs left, which is still billed. Later runs get any further pages.
+    pub(super) async fn abort_stale_uploads(&self, prefix: &str) -> Result<()> {
+        let call = Call::bucket(prefix).query("uploads", "").retry(RetryPolicy::Never);
+        let reply = self.call(&call.query("prefix", format!("{}{prefix}", self.prefix))).await?;
+        // By the store's own clock, so that a wrong one here aborts nobody's upload.
+        let cutoff = reply.time("date").unwrap_or_else(Utc::now) - STALE_AFTER;
+        for upload in reply.xml::<Uploads>("ListMultipartUploadsResult")?.uploads {
+            let began = upload.initiated.as_deref().and_then(parse_time);
+            let key = upload.key.strip_prefix(&self.prefix).filter(|key| key.starts_with(prefix));
+            if let Some(key) = key.filter(|_| began.is_some_and(|began| began < cutoff)) {
+                let id = Some(upload.upload_id);
+                Multipart { store: self.clone(), key: key.into(), id }.abort(false).await?;
+                tracing::info!("cleared the unfinished upload of {}", self.url(key));
+            }
+        }
+        Ok(())
     }
 }

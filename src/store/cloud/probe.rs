@@ -12,18 +12,18 @@ use crate::{
 };
 
 /// A daemon probes again after this long, since a bucket's policy can change.
-const TRUSTED_FOR: Duration = Duration::from_secs(3600);
+const PROBE_INTERVAL: Duration = Duration::from_secs(3600);
 
 impl Cloud {
     /// Fails unless an object like `index` can be created and replaced, and conditions are obeyed.
     /// The scratch keys start with `index`, so that one prefix in a policy covers them all.
     pub(super) async fn probe_unless_recent(&self, index: &str) -> Result<()> {
-        let mut passed = self.bucket.learnt.probed.lock().await;
-        if passed.is_some_and(|at| at.elapsed() < TRUSTED_FOR) {
+        let mut passed = self.bucket.capabilities.probed.lock().await;
+        if passed.is_some_and(|at| at.elapsed() < PROBE_INTERVAL) {
             return Ok(());
         }
-        // One fixed key leaves one object at most where we may not delete. Another run can
-        // disturb it, so only a key of our own can prove a fault.
+        // A fixed key leaves at most one object behind where deletes are denied. Another run can
+        // write it at the same time, so a failure is confirmed on a random key.
         let shared = format!("{index}.probe");
         match self.probe(&shared).await {
             Err(error) if StoreErrorKind::of(&error) != Some(StoreErrorKind::Unavailable) => {
@@ -37,12 +37,15 @@ impl Cloud {
 
     async fn probe(&self, key: &str) -> Result<()> {
         let created = self.put_warm(key, fresh_body(), Condition::Absent).await?;
-        let _scratch = Scratch { store: self.clone(), key: key.into() };
+        let _scratch = ProbeObject { store: self.clone(), key: key.into() };
         let current = match created.filter(|created| created.etag.is_some()) {
             Some(created) => created,
-            None => version(&self.headers(key).await?.ok_or_else(|| self.missing(key))?),
+            None => version(&self.head_reply(key).await?.ok_or_else(|| self.missing(key))?),
         };
-        let stale = Version { etag: Some(self.stale_etag()), generation: Some("1".into()) };
+        // The ETag is well-formed, and belongs to no object.
+        let is_azure = self.bucket.api == Api::Azure;
+        let etag = if is_azure { "0x8D0000000000000".into() } else { "0".repeat(32) };
+        let stale = Version { etag: Some(etag), generation: Some("1".into()) };
         let put = |condition| self.put(key, fresh_body(), condition);
         // In whichever order these arrive, only the first may succeed.
         let (replaced, recreated, replaced_stale) = tokio::join!(
@@ -50,45 +53,40 @@ impl Cloud {
             put(Condition::Absent),
             put(Condition::Is(&stale))
         );
-        let place = self.place("");
+        let url = self.url("");
         if matches!(recreated, Ok(true)) || matches!(replaced_stale, Ok(true)) {
             bail!(
-                "{place} ignores conditional writes, so two archivers could lose each other's \
+                "{url} ignores conditional writes, so two archivers could lose each other's \
                  backups; {NO_CONDITIONS_REMEDY}"
             );
         }
         match replaced {
             Ok(true) => recreated.and(replaced_stale).map(drop),
             Ok(false) => bail!(
-                "{place} refuses a conditional write whose condition holds, so the index could \
+                "{url} refuses a conditional write whose condition holds, so the index could \
                  never change; allow overwrites in the bucket, or {NO_CONDITIONS_REMEDY}"
             ),
             Err(error) if StoreErrorKind::of(&error) == Some(StoreErrorKind::Refused) => bail!(
-                "{place} forbids overwrites, so the index could never change; allow them for \
+                "{url} forbids overwrites, so the index could never change; allow them for \
                  backups/index.json*, and protect the archives with versioning or --lock-days: {error:#}"
             ),
             Err(error) => Err(error),
         }
     }
-
-    /// Well-formed, and of no object.
-    fn stale_etag(&self) -> String {
-        if self.bucket.api == Api::Azure { "0x8D0000000000000".into() } else { "0".repeat(32) }
-    }
 }
 
-/// Equal bytes would have equal ETags.
+/// Each body differs, because equal bytes would have equal ETags.
 fn fresh_body() -> Bytes {
     format!("archiver's write test {:016x}; safe to delete\n", fastrand::u64(..)).into()
 }
 
 /// Deletes its object in the background.
-struct Scratch {
+struct ProbeObject {
     store: Cloud,
     key: String,
 }
 
-impl Drop for Scratch {
+impl Drop for ProbeObject {
     fn drop(&mut self) {
         let (store, key) = (self.store.clone(), std::mem::take(&mut self.key));
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };

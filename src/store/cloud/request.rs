@@ -15,19 +15,19 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use sha2::Digest;
 
 use super::{
-    Api, Cloud,
-    errors::{Action, Answer, Failure},
+    Api, Bucket, Cloud,
+    errors::{Action, ErrorReply, Failure},
     transport::Reply,
 };
-use crate::store::check_key;
+use crate::store::{Store, check_key};
 
 const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const IN_PATH: &AsciiSet = &IN_QUERY.remove(b'/');
 const MAX_REPLY_BYTES: u64 = 32 << 20;
 const SMALL_BODY_BYTES: usize = 256 << 10;
-const ATTEMPTS: u32 = 5;
+const MAX_ATTEMPTS: u32 = 5;
 /// An attempt that timed out counts as this many.
-const SLOW_ATTEMPT: u32 = 3;
+const ATTEMPTS_PER_TIMEOUT: u32 = 3;
 
 #[derive(Clone)]
 pub(super) struct Call {
@@ -40,18 +40,18 @@ pub(super) struct Call {
     headers: Vec<(&'static str, String)>,
     body: PutPayload,
     limit: u64,
-    effort: Effort,
-    takes_part_of_body: bool,
+    retry: RetryPolicy,
+    accepts_truncated: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Effort {
-    /// For what we can do without.
-    Once,
+pub(super) enum RetryPolicy {
+    /// One attempt, for a request whose answer is optional.
+    Never,
     /// Gives up on a store that is down within seconds.
-    Usual,
-    /// In the middle of a transfer: sits out a break as long as the stall timeout.
-    Patient,
+    Brief,
+    /// For the middle of a transfer: keeps trying through an outage, for the stall timeout.
+    Persistent,
 }
 
 impl Call {
@@ -65,8 +65,8 @@ impl Call {
             headers: Vec::new(),
             body: PutPayload::new(),
             limit: MAX_REPLY_BYTES,
-            effort: Effort::Usual,
-            takes_part_of_body: false,
+            retry: RetryPolicy::Brief,
+            accepts_truncated: false,
         }
     }
 
@@ -97,13 +97,13 @@ impl Call {
         Self { limit, ..self }
     }
 
-    pub fn effort(self, effort: Effort) -> Self {
-        Self { effort, ..self }
+    pub fn retry(self, retry: RetryPolicy) -> Self {
+        Self { retry, ..self }
     }
 
-    /// Returns what came of a reply that broke off, for a caller that can ask for the rest.
+    /// Accepts the start of a truncated body, for a caller that can ask for the rest.
     pub fn resumable(self) -> Self {
-        Self { takes_part_of_body: true, ..self }
+        Self { accepts_truncated: true, ..self }
     }
 
     fn has_body(&self) -> bool {
@@ -111,31 +111,34 @@ impl Call {
     }
 }
 
-/// Counts failures, and waits between attempts.
-#[derive(Default)]
-struct Attempts {
-    spent: u32,
+/// Counts a call's failures, and waits between its attempts.
+struct Backoff {
+    policy: RetryPolicy,
+    stall_timeout: Duration,
+    attempts: u32,
     first_failure: Option<Instant>,
 }
 
-impl Attempts {
-    async fn allow(&mut self, failure: &Failure, effort: Effort, patience: Duration) -> bool {
-        let is_slow = matches!(failure, Failure::Broken { was_slow: true, .. });
-        self.spent += if is_slow { SLOW_ATTEMPT } else { 1 };
-        let is_break = matches!(failure, Failure::Broken { .. }) || failure.status() == Some(503);
-        let is_patient = failure.status() == Some(429) || is_break && effort == Effort::Patient;
+impl Backoff {
+    /// Waits before the next attempt, or returns `failure` if there is to be none.
+    async fn wait(&mut self, failure: &Failure) -> Result<(), Failure> {
+        let timed_out = matches!(failure, Failure::Network { timed_out: true, .. });
+        self.attempts += if timed_out { ATTEMPTS_PER_TIMEOUT } else { 1 };
+        let is_outage = matches!(failure, Failure::Network { .. }) || failure.status() == Some(503);
+        let is_throttled = failure.status() == Some(429);
+        let may_wait = is_throttled || is_outage && self.policy == RetryPolicy::Persistent;
         let waited = self.first_failure.get_or_insert_with(Instant::now).elapsed();
-        let has_more = self.spent < ATTEMPTS || is_patient && waited < patience;
-        if effort == Effort::Once || !failure.may_pass() || !has_more {
-            return false;
+        let has_more = self.attempts < MAX_ATTEMPTS || may_wait && waited < self.stall_timeout;
+        if self.policy == RetryPolicy::Never || !failure.is_transient() || !has_more {
+            return Err(failure.clone());
         }
-        let least = 25 << self.spent.min(6);
-        tokio::time::sleep(Duration::from_millis(fastrand::u64(least..2 * least))).await;
-        true
+        let min_millis = 25 << self.attempts.min(6);
+        tokio::time::sleep(Duration::from_millis(fastrand::u64(min_millis..2 * min_millis))).await;
+        Ok(())
     }
 }
 
-/// What lets the store check a body.
+/// The checksums with which the store verifies a body.
 #[derive(Default)]
 struct Digests {
     sha256: Option<[u8; 32]>,
@@ -148,43 +151,44 @@ impl Cloud {
         self.send(call).await.map_err(|failure| self.explain(call, failure))
     }
 
-    /// Sends `call` until the store accepts it, refuses it, or has had its chances.
+    /// Sends `call` until the store accepts it, refuses it, or the retries run out.
     pub(super) async fn send(&self, call: &Call) -> Result<Reply, Failure> {
-        let bucket = &self.bucket;
-        let mut digests = self.digests(call).await?;
-        let (mut attempts, mut has_renewed) = (Attempts::default(), false);
+        let Bucket { signer, transport, capabilities, .. } = &*self.bucket;
+        let (policy, stall_timeout) = (call.retry, transport.stall_timeout);
+        let mut backoff = Backoff { policy, stall_timeout, attempts: 0, first_failure: None };
+        let (mut digests, mut has_renewed) = (self.digests(call).await?, false);
         loop {
             let failure = match self.attempt(call, &digests).await {
                 Ok(reply) => return Ok(reply),
                 Err(failure) => failure,
             };
-            if failure.doubts_credentials() && !has_renewed && bucket.signer.forget().await {
+            if failure.may_need_new_credentials() && !has_renewed && signer.invalidate().await {
                 has_renewed = true;
             } else if failure.status() == Some(400) && call.has_body() && digests.md5.is_none() {
-                // A bucket with object lock says so in many wordings.
-                bucket.learnt.wants_md5.store(true, Relaxed);
+                // A bucket with object lock demands an MD5, and each store words that differently.
+                capabilities.wants_md5.store(true, Relaxed);
                 digests = self.digests(call).await?;
-            } else if !attempts.allow(&failure, call.effort, bucket.transport.stall).await {
-                return Err(failure);
+            } else {
+                backoff.wait(&failure).await?;
             }
-            tracing::debug!("trying {} again: {failure}", self.place(&call.key));
+            tracing::debug!("trying {} again: {failure}", self.url(&call.key));
         }
     }
 
     async fn attempt(&self, call: &Call, digests: &Digests) -> Result<Reply, Failure> {
-        let mut request = self.unsigned(call, digests)?;
+        let mut request = self.build_request(call, digests)?;
         self.bucket.signer.sign(&mut request, digests.sha256.as_ref()).await?;
         let secrets = secrets(&request);
         let request = request.map(|_| call.body.clone());
         let mut reply = self.bucket.transport.exchange(request, call.limit).await?;
-        self.bucket.learnt.note(&reply);
+        self.bucket.capabilities.update_from(&reply);
         // S3 may find out that a POST failed after it has sent its 200.
-        let failed_late = call.method == Method::POST && Answer::is_in(&reply);
+        let failed_late = call.method == Method::POST && ErrorReply::is_error_document(&reply);
         if !reply.is_success() || failed_late {
-            return Err(Failure::Answer(Answer::new(&reply, &secrets)));
+            return Err(Failure::Rejected(ErrorReply::new(&reply, &secrets)));
         }
-        match reply.cut.take() {
-            Some(cut) if !call.takes_part_of_body || reply.body.is_empty() => Err(cut),
+        match reply.truncation.take() {
+            Some(truncation) if !call.accepts_truncated || reply.body.is_empty() => Err(truncation),
             _ => Ok(reply),
         }
     }
@@ -192,20 +196,20 @@ impl Cloud {
     /// The URL of `key` as the store itself may read it, for a copy. It can hold a secret.
     pub(super) async fn source_url(&self, key: &str) -> Result<String, Failure> {
         let call = Call::object(Action::Read, Method::GET, key);
-        let mut request = self.unsigned(&call, &Digests::default())?;
+        let mut request = self.build_request(&call, &Digests::default())?;
         self.bucket.signer.sign(&mut request, None).await?;
         Ok(request.uri().to_string())
     }
 
-    fn unsigned(&self, call: &Call, digests: &Digests) -> Result<HttpRequest, Failure> {
+    fn build_request(&self, call: &Call, digests: &Digests) -> Result<HttpRequest, Failure> {
         let mut url = format!("{}/{}", self.bucket.endpoint, self.bucket.name);
         if !call.is_on_bucket {
             check_key(&call.key).map_err(Failure::Other)?;
             url.extend(utf8_percent_encode(&format!("/{}{}", self.prefix, call.key), IN_PATH));
         }
         for (at, (name, value)) in call.query.iter().enumerate() {
-            let mark = if at == 0 { '?' } else { '&' };
-            url += &format!("{mark}{name}={}", utf8_percent_encode(value, IN_QUERY));
+            let separator = if at == 0 { '?' } else { '&' };
+            url += &format!("{separator}{name}={}", utf8_percent_encode(value, IN_QUERY));
         }
         let mut request = http::Request::builder().method(call.method.clone()).uri(url);
         for (name, value) in &call.headers {
@@ -228,7 +232,9 @@ impl Cloud {
         }
         let (body, is_s3) = (call.body.clone(), self.bucket.api == Api::S3);
         let is_small = body.content_length() <= SMALL_BODY_BYTES;
-        let wants_md5 = is_small || !is_s3 || self.bucket.learnt.wants_md5.load(Relaxed);
+        let is_locked = self.bucket.tiering.lock_days.is_some();
+        let wants_md5 =
+            is_small || !is_s3 || is_locked || self.bucket.capabilities.wants_md5.load(Relaxed);
         let compute = move || Digests {
             sha256: is_s3.then(|| digest::<sha2::Sha256>(&body).into()),
             md5: wants_md5.then(|| BASE64_STANDARD.encode(digest::<md5::Md5>(&body))),
@@ -244,7 +250,7 @@ fn digest<D: Digest>(body: &PutPayload) -> sha2::digest::Output<D> {
     body.iter().fold(D::new(), D::chain_update).finalize()
 }
 
-/// What a reply must not bring back into a message.
+/// The request's credentials, which an error must not repeat even if the reply quotes them.
 fn secrets(request: &HttpRequest) -> Vec<String> {
     let header = |name| request.headers().get(name)?.to_str().ok()?.rsplit([' ', ':']).next();
     let query = request.uri().query().unwrap_or_default();

@@ -17,7 +17,7 @@ use crate::{
     time::{Stamp, days_after},
 };
 
-const COPIES: &str = "thawed/";
+const COPY_PREFIX: &str = "thawed/";
 const COPY_EXPIRES: &str = "x-ms-meta-expires";
 const PRIORITY: &str = "x-ms-rehydrate-priority";
 
@@ -62,7 +62,7 @@ impl Requested {
 
 impl Cloud {
     pub(super) async fn request_thaw(&self, key: &str) -> Result<Thawing> {
-        let object = self.headers(key).await?.ok_or_else(|| self.missing(key))?;
+        let object = self.head_reply(key).await?.ok_or_else(|| self.missing(key))?;
         let class =
             self.storage_state_in(&object).class.unwrap_or_else(|| "an archive class".into());
         let known = self.bucket.provider.class(&class);
@@ -87,7 +87,7 @@ impl Cloud {
         })
     }
 
-    /// `Standard`, as both services spell it.
+    /// The tier with a capital letter, as S3 and Azure spell it.
     fn tier_name(&self) -> String {
         let mut letters = self.bucket.tiering.thaw_tier.chars().filter(char::is_ascii_alphabetic);
         letters.next().map(|first| first.to_ascii_uppercase()).into_iter().chain(letters).collect()
@@ -119,36 +119,29 @@ impl Cloud {
     }
 
     async fn copy_to_hot(&self, key: &str, object: &Reply) -> Result<Requested> {
-        let copy = format!("{COPIES}{key}");
-        let earlier = self.headers(&copy).await?;
+        let copy = format!("{COPY_PREFIX}{key}");
+        let earlier = self.head_reply(&copy).await?;
         let in_place = Some(object).filter(|it| is_rehydrating(it));
-        if let Some(coming) = in_place.or(earlier.as_ref().filter(|it| is_coming(it))) {
-            return Ok(Requested::seen_in(coming));
+        if let Some(pending) = in_place.or(earlier.as_ref().filter(|it| is_ready_or_pending(it))) {
+            return Ok(Requested::seen_in(pending));
         }
         if earlier.is_some() {
             self.delete(&copy).await?;
         }
         let call = Call::object(Action::Thaw, Method::PUT, &copy);
         let source = self.source_url(key).await.map_err(|failure| self.explain(&call, failure))?;
+        // The copy gets one more day, which the thaw itself can take.
+        let days = self.bucket.tiering.thaw_days.saturating_add(1);
         let call = call
             .header("x-ms-copy-source", source)
             .header("x-ms-access-tier", "Hot")
             .header(PRIORITY, self.tier_name())
-            // A day more, for the thaw itself.
-            .header(
-                COPY_EXPIRES,
-                Stamp::from(days_after(
-                    Utc::now(),
-                    self.bucket.tiering.thaw_days.saturating_add(1),
-                )),
-            )
+            .header(COPY_EXPIRES, Stamp::from(days_after(Utc::now(), days)))
             .header("if-none-match", "*");
+        let exists = ["BlobAlreadyExists", "PendingCopyOperation"];
         match self.send(&call).await {
             Ok(_) => Ok(Requested::Now),
-            Err(failure) if failure.status() == Some(412) => Ok(Requested::Earlier(None)),
-            Err(failure)
-                if matches!(failure.code(), "BlobAlreadyExists" | "PendingCopyOperation") =>
-            {
+            Err(failure) if failure.status() == Some(412) || exists.contains(&failure.code()) => {
                 Ok(Requested::Earlier(None))
             }
             Err(failure) => Err(self.explain(&call, failure)),
@@ -160,17 +153,17 @@ impl Cloud {
         if self.bucket.api != Api::Azure {
             return Ok(None);
         }
-        let copy = format!("{COPIES}{key}");
-        Ok(self.headers(&copy).await?.filter(is_ready).map(|_| copy))
+        let copy = format!("{COPY_PREFIX}{key}");
+        Ok(self.head_reply(&copy).await?.filter(is_ready).map(|_| copy))
     }
 
     /// Only copies that we made carry an expiry.
     pub(super) async fn delete_expired_copies(&self, prefix: &str) -> Result<()> {
-        for copy in self.list(&format!("{COPIES}{prefix}"), None).await?.objects {
-            let Some(reply) = self.headers(&copy.key).await? else { continue };
+        for copy in self.list(&format!("{COPY_PREFIX}{prefix}"), None).await?.objects {
+            let Some(reply) = self.head_reply(&copy.key).await? else { continue };
             if reply.time(COPY_EXPIRES).is_some_and(|at| Some(at) < reply.time("date")) {
                 self.delete(&copy.key).await?;
-                tracing::info!("deleted the expired copy {}", self.place(&copy.key));
+                tracing::info!("deleted the expired copy {}", self.url(&copy.key));
             }
         }
         Ok(())
@@ -187,6 +180,6 @@ fn is_ready(copy: &Reply) -> bool {
 }
 
 /// False for a copy that failed, or that a lifecycle rule has frozen again.
-fn is_coming(copy: &Reply) -> bool {
+fn is_ready_or_pending(copy: &Reply) -> bool {
     is_ready(copy) || is_rehydrating(copy) || copy.header("x-ms-copy-status") == Some("pending")
 }

@@ -14,7 +14,7 @@ const THAW_DAYS: u32 = 3;
 
 pub(super) type Headers = Vec<(&'static str, String)>;
 
-/// The checked settings.
+/// The settings for classes, locks and thaws, checked against the store's provider.
 pub(crate) struct Tiering {
     /// As the provider spells it.
     pub class: Option<String>,
@@ -84,7 +84,7 @@ fn class_name(name: &str, provider: Provider) -> Result<String> {
     let is_word = |c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '-' | '.');
     match provider.class(&name.replace('-', "_")) {
         Some(class) => Ok(class.name.into()),
-        // Whoever runs such a service names its classes.
+        // An unknown service's operator may have defined any class.
         None if provider == Provider::Other && !name.is_empty() && name.chars().all(is_word) => {
             Ok(name.to_uppercase())
         }
@@ -113,8 +113,8 @@ impl Cloud {
         Some((self.class_header(), self.warmest()?.into()))
     }
 
-    /// The colder class that the bucket's default gave a new archive. With it in the entry, prunes
-    /// need not keep asking, which such a class bills dearly. They ask if this finds nothing.
+    /// The colder class that the bucket's default gave a new archive. The entry records it, so
+    /// that each prune need not pay a cold class's price to ask again.
     pub(super) async fn inherited_class(&self, key: &str) -> Option<String> {
         let warmest = self.warmest()?;
         self.storage_state(key).await.ok()??.class.filter(|class| class != warmest)

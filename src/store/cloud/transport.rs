@@ -14,15 +14,15 @@ use tokio::{
 use super::errors::Failure;
 use crate::time::Time;
 
-const CONNECT_TIME: Duration = Duration::from_secs(5);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const FRAME_BYTES: usize = 256 << 10;
-/// What the kernel may have taken from us and not yet sent.
+/// How much the socket's buffer may hold that has not yet been sent.
 const SOCKET_BYTES: u32 = 4 << 20;
 const MAX_ERROR_BYTES: u64 = 64 << 10;
 
 #[derive(Debug, Clone)]
 pub(super) struct Transport {
-    pub stall: Duration,
+    pub stall_timeout: Duration,
     uses_proxy: bool,
     /// Without and with root certificates, which take long to load.
     clients: Arc<[OnceCell<reqwest::Client>; 2]>,
@@ -33,7 +33,7 @@ pub(super) struct Reply {
     pub headers: HeaderMap,
     pub body: Bytes,
     /// Why the body ended early, if it did.
-    pub cut: Option<Failure>,
+    pub truncation: Option<Failure>,
 }
 
 impl Reply {
@@ -55,7 +55,7 @@ impl Reply {
         let text = String::from_utf8_lossy(&self.body);
         let text = text.trim_start_matches('\u{FEFF}').trim_start();
         let parsed = text.contains(&format!("<{root}")).then(|| quick_xml::de::from_str(text).ok());
-        parsed.flatten().ok_or_else(|| Failure::odd(&format!("is no {root}")))
+        parsed.flatten().ok_or_else(|| Failure::unexpected(&format!("is no {root}")))
     }
 }
 
@@ -66,13 +66,13 @@ pub(super) fn parse_time(text: &str) -> Option<Time> {
 }
 
 impl Transport {
-    pub fn new(stall: Duration) -> Self {
-        Self { stall, uses_proxy: true, clients: Arc::default() }
+    pub fn new(stall_timeout: Duration) -> Self {
+        Self { stall_timeout, uses_proxy: true, clients: Arc::default() }
     }
 
     /// For a metadata service, which only this machine can reach.
     pub fn without_proxy(&self) -> Self {
-        Self { uses_proxy: false, ..Self::new(self.stall) }
+        Self { uses_proxy: false, ..Self::new(self.stall_timeout) }
     }
 
     /// Sends `request`, and reads a reply of up to `limit` bytes, whatever its status.
@@ -84,16 +84,16 @@ impl Transport {
         let is_head = request.method() == http::Method::HEAD;
         let mut response = self.send(request).await?;
         let is_success = response.status().is_success();
-        let promised = response.content_length().filter(|_| is_success && !is_head).unwrap_or(0);
-        if promised > limit {
-            return Err(Failure::TooLarge { size: promised, limit });
+        let expected = response.content_length().filter(|_| is_success && !is_head).unwrap_or(0);
+        if expected > limit {
+            return Err(Failure::TooLarge { size: expected, limit });
         }
-        let mut body = Vec::with_capacity(promised as usize);
-        let cut = loop {
-            match timeout(self.stall, response.chunk()).await {
+        let mut body = Vec::with_capacity(expected as usize);
+        let truncation = loop {
+            match timeout(self.stall_timeout, response.chunk()).await {
                 Ok(Ok(Some(chunk))) => body.extend_from_slice(&chunk),
                 Ok(Ok(None)) => break None,
-                Ok(Err(error)) => break Some(broken(error)),
+                Ok(Err(error)) => break Some(to_failure(error)),
                 Err(_) => break Some(self.stalled()),
             }
             match body.len() as u64 {
@@ -105,21 +105,21 @@ impl Transport {
             }
         };
         let (status, headers) = (response.status().as_u16(), response.headers().clone());
-        Ok(Reply { status, headers, body: body.into(), cut })
+        Ok(Reply { status, headers, body: body.into(), truncation })
     }
 
     async fn send(&self, request: http::Request<PutPayload>) -> Result<reqwest::Response, Failure> {
         let client = self.client(request.uri().scheme_str() == Some("https")).await?;
         let (taken, mut progress) = watch::channel(0);
-        let request = request.map(|body| counted(body, taken.clone()));
-        let mut response = std::pin::pin!(client.execute(request.try_into().map_err(broken)?));
+        let request = request.map(|body| with_progress(body, taken.clone()));
+        let mut response = std::pin::pin!(client.execute(request.try_into().map_err(to_failure)?));
         loop {
-            // We cannot see the socket's buffer drain, so a full one gets twice the time on top.
+            // We cannot see the socket's buffer drain, so a full one triples the time allowed.
             let buffered = f64::from(*progress.borrow_and_update()) / f64::from(SOCKET_BYTES);
-            let allowed = self.stall.mul_f64(1.0 + 2.0 * buffered);
+            let allowed = self.stall_timeout.mul_f64(1.0 + 2.0 * buffered);
             tokio::select! {
                 biased;
-                response = &mut response => return response.map_err(broken),
+                response = &mut response => return response.map_err(to_failure),
                 moved = timeout(allowed, progress.changed()) => if moved.is_err() {
                     return Err(self.stalled());
                 },
@@ -133,7 +133,7 @@ impl Transport {
             let mut builder = reqwest::Client::builder()
                 .http1_only()
                 .redirect(reqwest::redirect::Policy::none())
-                .connect_timeout(CONNECT_TIME)
+                .connect_timeout(CONNECT_TIMEOUT)
                 .user_agent(concat!("cold-archiver/", env!("CARGO_PKG_VERSION")));
             if !is_tls {
                 builder = builder.tls_certs_only([]);
@@ -141,20 +141,20 @@ impl Transport {
             if !self.uses_proxy {
                 builder = builder.no_proxy();
             }
-            builder.build().map_err(|error| Failure::Other(root_cause(&error)))
+            builder.build().map_err(|error| Failure::Setup(root_cause(&error)))
         };
         self.clients[usize::from(is_tls)].get_or_try_init(build).await
     }
 
     fn stalled(&self) -> Failure {
-        let stall = humantime::format_duration(self.stall);
-        let cause = format!("timed out: nothing moved for {stall} (--stall-timeout)");
-        Failure::Broken { cause, was_slow: true }
+        let stall_timeout = humantime::format_duration(self.stall_timeout);
+        let cause = format!("timed out: nothing moved for {stall_timeout} (--stall-timeout)");
+        Failure::Network { cause, timed_out: true }
     }
 }
 
-/// A body that tells `taken` of each frame that the connection takes, up to [`SOCKET_BYTES`].
-fn counted(body: PutPayload, taken: watch::Sender<u32>) -> reqwest::Body {
+/// A body that counts in `taken` the bytes that the connection has taken, up to [`SOCKET_BYTES`].
+fn with_progress(body: PutPayload, taken: watch::Sender<u32>) -> reqwest::Body {
     if body.content_length() == 0 {
         return Bytes::new().into();
     }
@@ -170,8 +170,8 @@ fn counted(body: PutPayload, taken: watch::Sender<u32>) -> reqwest::Body {
 }
 
 /// The URL is left out: its query can hold a signature.
-fn broken(error: reqwest::Error) -> Failure {
-    Failure::Broken { was_slow: error.is_timeout(), cause: root_cause(&error.without_url()) }
+fn to_failure(error: reqwest::Error) -> Failure {
+    Failure::Network { timed_out: error.is_timeout(), cause: root_cause(&error.without_url()) }
 }
 
 pub(super) fn root_cause(error: &(dyn Error + 'static)) -> String {

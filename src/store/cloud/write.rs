@@ -12,7 +12,7 @@ use super::{
     transport::Reply,
     version,
 };
-use crate::store::{Condition, Provider, StoreErrorKind, Version};
+use crate::store::{Condition, Provider, Store, StoreErrorKind, Version};
 
 pub(super) const NO_CONDITIONS_REMEDY: &str = "use another store, or give --single-writer if no \
     two archivers will ever write to it at once";
@@ -30,61 +30,46 @@ impl Cloud {
         bytes: Bytes,
         condition: Condition<'_>,
     ) -> Result<Option<Version>> {
-        let plain = self.put_call(key).body(bytes);
-        let Some(warm) = self.warm_class() else { return self.write(&plain, condition).await };
-        let call = plain.clone().headers([warm]);
-        let mut sent = self.send_if(&call, condition).await?;
-        // Azure's premium accounts have no tiers.
-        if sent.as_ref().is_err_and(|failure| failure.status() == Some(400)) {
-            sent = self.send_if(&plain, condition).await?;
-        }
-        self.written(&call, sent, condition)
+        self.write(&self.put_call(key).body(bytes), self.warm_class(), condition).await
     }
 
-    /// The version written, or `None` if the condition does not hold.
+    /// The version written, or `None` if the condition does not hold. `optional_header` is dropped
+    /// if the store rejects it, as Azure's premium accounts reject a tier.
     pub(super) async fn write(
         &self,
         call: &Call,
+        optional_header: Option<(&'static str, String)>,
         condition: Condition<'_>,
     ) -> Result<Option<Version>> {
-        self.written(call, self.send_if(call, condition).await?, condition)
-    }
-
-    fn written(
-        &self,
-        call: &Call,
-        sent: Result<Option<Reply>, Failure>,
-        condition: Condition<'_>,
-    ) -> Result<Option<Version>> {
+        // A single writer cannot be raced, so it checks the condition itself.
+        if self.bucket.single_writer {
+            let current = self.head_reply(&call.key).await?.as_ref().map(version);
+            if current.as_ref() != condition.expected() {
+                return Ok(None);
+            }
+        }
+        let mut sent =
+            self.send_if(&call.clone().headers(optional_header.clone()), condition).await;
+        if optional_header.is_some() && sent.as_ref().is_err_and(|it| it.status() == Some(400)) {
+            sent = self.send_if(call, condition).await;
+        }
         match sent {
-            Ok(reply) => Ok(reply.as_ref().map(version)),
+            Ok(reply) => Ok(Some(version(&reply))),
             Err(failure) if is_unmet(&failure, condition) => Ok(None),
             Err(failure) if failure.status() == Some(501) && !self.bucket.single_writer => {
                 Err(StoreErrorKind::Unsupported.error(format!(
                     "{} has no conditional writes ({failure}); {NO_CONDITIONS_REMEDY}",
-                    self.place("")
+                    self.url("")
                 )))
             }
             Err(failure) => Err(self.explain(call, failure)),
         }
     }
 
-    /// The inner result is the write's own; it is `None` if no write was sent.
-    async fn send_if(
-        &self,
-        call: &Call,
-        condition: Condition<'_>,
-    ) -> Result<Result<Option<Reply>, Failure>> {
-        if self.bucket.single_writer {
-            let current = self.headers(&call.key).await?.as_ref().map(version);
-            let holds = match condition {
-                Condition::Absent => current.is_none(),
-                Condition::Is(expected) => current.as_ref() == Some(expected),
-            };
-            return Ok(if holds { self.send(call).await.map(Some) } else { Ok(None) });
-        }
+    async fn send_if(&self, call: &Call, condition: Condition<'_>) -> Result<Reply, Failure> {
         let with = |name, value: &str| call.clone().header(name, value);
-        let sent = match (self.bucket.api, condition) {
+        match (self.bucket.api, condition) {
+            _ if self.bucket.single_writer => self.send(call).await,
             (Api::Gcs, Condition::Absent) => self.send(&with(GENERATION_IS, "0")).await,
             (_, Condition::Absent) => self.send(&with("if-none-match", "*")).await,
             (Api::Gcs, Condition::Is(Version { generation: Some(generation), .. })) => {
@@ -93,14 +78,13 @@ impl Cloud {
             (Api::S3 | Api::Azure, Condition::Is(Version { etag: Some(etag), .. })) => {
                 self.send_if_match(call, etag).await
             }
-            _ => Err(Failure::odd("to the last read gave no version to compare with")),
-        };
-        Ok(sent.map(Some))
+            _ => Err(Failure::unexpected("to the last read gave no version to compare with")),
+        }
     }
 
     /// Some Ceph versions refuse a correct ETag in its quotes. A stale one fails in either form.
     async fn send_if_match(&self, call: &Call, etag: &str) -> Result<Reply, Failure> {
-        let known = &self.bucket.learnt.quotes_etags;
+        let known = &self.bucket.capabilities.quotes_etags;
         let send = async |quotes: bool| {
             let etag = if quotes { quoted(etag) } else { etag.into() };
             let sent = self.send(&call.clone().header("if-match", etag)).await;

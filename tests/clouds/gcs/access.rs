@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::TOKEN;
-use super::protocol::{Call, Fault};
+use super::protocol::{ApiError, Call};
 
 /// A role, bound to a bucket.
 #[derive(Clone)]
@@ -23,17 +23,17 @@ pub struct Caller<'a> {
 }
 
 impl<'a> Caller<'a> {
-    pub fn of(call: &'a Call, tokens: &'a HashMap<String, Vec<Grant>>) -> Result<Self, Fault> {
-        let header = call.header("authorization").ok_or(Fault(403, "AccessDenied"))?;
+    pub fn of(call: &'a Call, tokens: &'a HashMap<String, Vec<Grant>>) -> Result<Self, ApiError> {
+        let header = call.header("authorization").ok_or(ApiError(403, "AccessDenied"))?;
         let token = header.strip_prefix("Bearer ").unwrap_or_default();
         match tokens.get(token) {
             Some(grants) => Ok(Caller { call, grants: Some(grants) }),
             None if token == TOKEN => Ok(Caller { call, grants: None }),
-            None => Err(Fault(401, "AuthenticationRequired")),
+            None => Err(ApiError(401, "AuthenticationRequired")),
         }
     }
 
-    pub fn needs(&self, permissions: &[&str]) -> Result<(), Fault> {
+    pub fn needs(&self, permissions: &[&str]) -> Result<(), ApiError> {
         let Some(grants) = self.grants else { return Ok(()) };
         let has = |permission: &&str| {
             grants.iter().any(|grant| {
@@ -42,6 +42,6 @@ impl<'a> Caller<'a> {
                     && grant.permissions.contains(&format!("storage.{permission}"))
             })
         };
-        if permissions.iter().all(has) { Ok(()) } else { Err(Fault(403, "AccessDenied")) }
+        if permissions.iter().all(has) { Ok(()) } else { Err(ApiError(403, "AccessDenied")) }
     }
 }

@@ -22,7 +22,7 @@ use super::{Cloud, Credentials, Kind};
 use crate::support::block_on;
 pub use access::Grant;
 use buckets::Bucket;
-use protocol::{Call, Fault, Reply};
+use protocol::{ApiError, Call, Reply};
 
 /// May do anything.
 pub const TOKEN: &str = "gcs-admin-secret-3c9a";
@@ -92,7 +92,7 @@ fn with_bucket(cloud: &Cloud, change: impl FnOnce(&mut Bucket)) {
 }
 
 async fn serve(head: http::request::Parts, body: Bytes) -> Response {
-    route(&Call::new(head, body)).unwrap_or_else(Fault::into_response)
+    route(&Call::new(head, body)).unwrap_or_else(ApiError::into_response)
 }
 
 type Handler = fn(&mut Bucket, &Call) -> Reply;
@@ -101,7 +101,7 @@ type Handler = fn(&mut Bucket, &Call) -> Reply;
 fn route(call: &Call) -> Reply {
     let State { buckets, tokens } = &mut *STATE.lock().unwrap();
     let caller = access::Caller::of(call, tokens)?;
-    let bucket = buckets.get_mut(&call.bucket).ok_or(Fault(404, "NoSuchBucket"))?;
+    let bucket = buckets.get_mut(&call.bucket).ok_or(ApiError(404, "NoSuchBucket"))?;
     let replaces = bucket.objects.contains_key(&call.key);
     let (needs, handle): (&[&str], Handler) =
         match (call.method(), call.key.is_empty(), call.subresource()?) {

@@ -7,11 +7,11 @@ use axum::response::Response;
 use chrono::{DateTime, Utc};
 
 use super::buckets::Bucket;
-use super::protocol::{Call, Fault, INVALID_ARGUMENT, Reply, empty, etag};
+use super::protocol::{ApiError, Call, INVALID_ARGUMENT, Reply, empty, etag};
 
 const CLASSES: &str =
     "STANDARD NEARLINE COLDLINE ARCHIVE REGIONAL MULTI_REGIONAL DURABLE_REDUCED_AVAILABILITY";
-const PRECONDITION_FAILED: Fault = Fault(412, "PreconditionFailed");
+const PRECONDITION_FAILED: ApiError = ApiError(412, "PreconditionFailed");
 
 pub struct Object {
     pub bytes: Bytes,
@@ -45,9 +45,9 @@ pub fn get(bucket: &mut Bucket, call: &Call) -> Reply {
     }
     let mut bytes = object.bytes.clone();
     if let Some(header) = call.header("range") {
-        let range = range(header, bytes.len()).ok_or(Fault(416, "InvalidRange"))?;
-        let place = format!("bytes {}-{}/{}", range.start, range.end - 1, bytes.len());
-        head = head.status(206).header("content-range", place);
+        let range = range(header, bytes.len()).ok_or(ApiError(416, "InvalidRange"))?;
+        let content_range = format!("bytes {}-{}/{}", range.start, range.end - 1, bytes.len());
+        head = head.status(206).header("content-range", content_range);
         bytes = bytes.slice(range);
     }
     Ok(head.header("content-length", bytes.len()).body(bytes.into()).unwrap())
@@ -56,7 +56,7 @@ pub fn get(bucket: &mut Bucket, call: &Call) -> Reply {
 pub fn put(bucket: &mut Bucket, call: &Call) -> Reply {
     // Google honours these on reads alone, so a client that sent one here would lose updates.
     if call.header("if-match").or(call.header("if-none-match")).is_some() {
-        return Err(Fault(400, "NotImplemented"));
+        return Err(ApiError(400, "NotImplemented"));
     }
     let class = class(bucket, call)?;
     check_generation(bucket.objects.get(&call.key), call)?;
@@ -78,23 +78,23 @@ pub fn store<'a>(bucket: &'a mut Bucket, key: &str, bytes: Bytes, class: String)
 }
 
 /// The class that a write asks for, or else the bucket's.
-pub fn class(bucket: &Bucket, call: &Call) -> Result<String, Fault> {
+pub fn class(bucket: &Bucket, call: &Call) -> Result<String, ApiError> {
     let class = call.header("x-goog-storage-class").unwrap_or(&bucket.class);
     let known = CLASSES.split(' ').find(|known| *known == class);
-    known.map(String::from).ok_or(Fault(400, "InvalidStorageClass"))
+    known.map(String::from).ok_or(ApiError(400, "InvalidStorageClass"))
 }
 
-fn find<'a>(bucket: &'a Bucket, call: &Call) -> Result<&'a Object, Fault> {
+fn find<'a>(bucket: &'a Bucket, call: &Call) -> Result<&'a Object, ApiError> {
     let wanted = call.number("generation")?;
     let object = bucket.objects.get(&call.key);
     let object = object.filter(|object| wanted.is_none_or(|n| n as u64 == object.generation));
-    let object = object.ok_or(Fault(404, "NoSuchKey"))?;
+    let object = object.ok_or(ApiError(404, "NoSuchKey"))?;
     check_generation(Some(object), call)?;
     Ok(object)
 }
 
 /// An absent object has generation 0.
-fn check_generation(object: Option<&Object>, call: &Call) -> Result<(), Fault> {
+fn check_generation(object: Option<&Object>, call: &Call) -> Result<(), ApiError> {
     let Some(wanted) = call.header("x-goog-if-generation-match") else { return Ok(()) };
     let wanted: u64 = wanted.parse().map_err(|_| INVALID_ARGUMENT)?;
     let holds = wanted == object.map_or(0, |object| object.generation);

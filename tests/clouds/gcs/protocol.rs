@@ -1,4 +1,4 @@
-//! Requests taken apart, and replies put together.
+//! Parses requests and builds replies.
 
 use std::collections::HashMap;
 use std::fmt::Display;
@@ -7,21 +7,21 @@ use axum::body::{Body, Bytes};
 use axum::response::Response;
 use chrono::{DateTime, SecondsFormat, Utc};
 
-use crate::clouds::wire;
+use crate::clouds::signed;
 
-pub type Reply = Result<Response, Fault>;
+pub type Reply = Result<Response, ApiError>;
 
 /// A status and an error code.
-pub struct Fault(pub u16, pub &'static str);
+pub struct ApiError(pub u16, pub &'static str);
 
-pub const NOT_IMPLEMENTED: Fault = Fault(501, "NotImplemented");
-pub const INVALID_ARGUMENT: Fault = Fault(400, "InvalidArgument");
+pub const NOT_IMPLEMENTED: ApiError = ApiError(501, "NotImplemented");
+pub const INVALID_ARGUMENT: ApiError = ApiError(400, "InvalidArgument");
 
 const SUBRESOURCES: &str = "uploadId uploads versioning storageClass lifecycle";
 const PARAMETERS: &str = "list-type prefix delimiter start-after continuation-token max-keys \
                           generation partNumber key-marker upload-id-marker max-uploads";
 
-impl Fault {
+impl ApiError {
     pub fn into_response(self) -> Response {
         let mut response = document("Error", &(tag("Code", self.1) + &tag("Message", self.1)));
         *response.status_mut() = self.0.try_into().unwrap();
@@ -59,20 +59,20 @@ impl Call {
         self.query.get(name).map(String::as_str)
     }
 
-    pub fn number(&self, name: &str) -> Result<Option<usize>, Fault> {
+    pub fn number(&self, name: &str) -> Result<Option<usize>, ApiError> {
         self.param(name).map(str::parse).transpose().map_err(|_| INVALID_ARGUMENT)
     }
 
     /// The text of every element of this name in the body.
     pub fn elements(&self, name: &str) -> Vec<String> {
-        wire::elements(&String::from_utf8_lossy(&self.body), name)
+        signed::elements(&String::from_utf8_lossy(&self.body), name)
     }
 
     pub fn must_create(&self) -> bool {
         self.header("x-goog-if-generation-match") == Some("0")
     }
 
-    pub fn subresource(&self) -> Result<Option<&'static str>, Fault> {
+    pub fn subresource(&self) -> Result<Option<&'static str>, ApiError> {
         let known = || SUBRESOURCES.split(' ').chain(PARAMETERS.split(' '));
         if !self.query.keys().all(|name| known().any(|known| known == name))
             || self.header("x-goog-copy-source").is_some()
@@ -81,7 +81,7 @@ impl Call {
         }
         let has_length = self.header("content-length").or(self.header("transfer-encoding"));
         if matches!(self.method(), "PUT" | "POST") && has_length.is_none() {
-            return Err(Fault(411, "MissingContentLength"));
+            return Err(ApiError(411, "MissingContentLength"));
         }
         Ok(SUBRESOURCES.split(' ').find(|name| self.query.contains_key(*name)))
     }

@@ -8,11 +8,11 @@ use chrono::{DateTime, Utc};
 
 use super::buckets::Bucket;
 use super::objects;
-use super::protocol::{Call, Fault, INVALID_ARGUMENT, Reply};
+use super::protocol::{ApiError, Call, INVALID_ARGUMENT, Reply};
 use super::protocol::{document, empty, etag, tag, timestamp};
 
 const MIN_PART: usize = 5 << 20;
-const NO_SUCH_UPLOAD: Fault = Fault(404, "NoSuchUpload");
+const NO_SUCH_UPLOAD: ApiError = ApiError(404, "NoSuchUpload");
 
 pub struct Upload {
     class: String,
@@ -44,17 +44,17 @@ pub fn complete(bucket: &mut Bucket, call: &Call) -> Reply {
     let numbers: Vec<usize> = numbers.collect::<Result<_, _>>().map_err(|_| INVALID_ARGUMENT)?;
     let tags = call.elements("ETag");
     if numbers.is_empty() || numbers.len() != tags.len() {
-        return Err(Fault(400, "MalformedCompleteMultipartUploadRequest"));
+        return Err(ApiError(400, "MalformedCompleteMultipartUploadRequest"));
     }
     if !numbers.is_sorted_by(|a, b| a < b) {
-        return Err(Fault(400, "InvalidPartOrder"));
+        return Err(ApiError(400, "InvalidPartOrder"));
     }
     let mut bytes = Vec::new();
     for (number, given) in numbers.iter().zip(&tags) {
         let part = upload.parts.get(number).filter(|part| etag(part) == *given);
-        let part = part.ok_or(Fault(400, "InvalidPart"))?;
+        let part = part.ok_or(ApiError(400, "InvalidPart"))?;
         if part.len() < MIN_PART && Some(number) != numbers.last() {
-            return Err(Fault(400, "EntityTooSmall"));
+            return Err(ApiError(400, "EntityTooSmall"));
         }
         bytes.extend_from_slice(part);
     }
@@ -101,6 +101,7 @@ fn name(call: &Call) -> (String, String) {
     (call.key.clone(), call.param("uploadId").unwrap_or("").into())
 }
 
-fn refuse_preconditions(call: &Call) -> Result<(), Fault> {
-    call.header("x-goog-if-generation-match").map_or(Ok(()), |_| Err(Fault(400, "NotImplemented")))
+fn refuse_preconditions(call: &Call) -> Result<(), ApiError> {
+    call.header("x-goog-if-generation-match")
+        .map_or(Ok(()), |_| Err(ApiError(400, "NotImplemented")))
 }

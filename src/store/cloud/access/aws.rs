@@ -1,4 +1,4 @@
-//! S3 and its likes.
+//! S3 and compatible services.
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,8 +15,8 @@ use aws_credential_types::provider::ProvideCredentials;
 use object_store::aws::AwsCredential;
 
 use super::{
-    Access, SHARED, Signer, Variables, check_endpoint, check_label, own_setting,
-    tokens::{Cached, Lease},
+    Access, SHARED, Signer, VariableSet, check_endpoint, check_label, own_setting,
+    tokens::{Cached, Expiring},
 };
 use crate::store::{Provider, Role, StoreConfig, cloud::transport::root_cause};
 
@@ -25,7 +25,7 @@ const REGION: &[&str] = &["AWS_REGION", "AWS_DEFAULT_REGION"];
 const ROLE: &str = "AWS_ROLE_ARN";
 const TOKEN_FILE: &str = "AWS_WEB_IDENTITY_TOKEN_FILE";
 
-pub(super) async fn access(config: &StoreConfig, role: Role, stall: Duration) -> Result<Access> {
+pub(super) async fn access(config: &StoreConfig, role: Role, limit: Duration) -> Result<Access> {
     let profile = own_setting(&config.profile, role, &["AWS_PROFILE"]);
     let has_profile = profile.is_some();
     let region = own_setting(&config.region, role, REGION);
@@ -38,7 +38,7 @@ pub(super) async fn access(config: &StoreConfig, role: Role, stall: Duration) ->
         None if region.starts_with("cn-") => format!("https://s3.{region}.amazonaws.com.cn"),
         None => format!("https://s3.{region}.amazonaws.com"),
     };
-    let keys = credentials(role, profile, Region::new(region.clone()), stall)?;
+    let keys = credentials(role, profile, Region::new(region.clone()), limit)?;
     let provider = Provider::of_s3_endpoint(Some(&endpoint));
     Ok(Access { endpoint, provider, signer: Signer::Aws { keys, region } })
 }
@@ -81,9 +81,9 @@ fn credentials(
     role: Role,
     profile: Option<String>,
     region: Region,
-    stall: Duration,
+    limit: Duration,
 ) -> Result<Cached<Arc<AwsCredential>>> {
-    if let Some(keys) = static_keys(Variables(Some(role)))? {
+    if let Some(keys) = static_keys(VariableSet(Some(role)))? {
         return Ok(keys);
     }
     let source = if let Some(profile) = profile {
@@ -97,14 +97,14 @@ fn credentials(
     };
     Ok(Cached::renewed(move || {
         // The SDK's own clients would wait for ever.
-        let fetch = tokio::time::timeout(stall, source.clone().fetch(region.clone()));
+        let fetch = tokio::time::timeout(limit, source.clone().fetch(region.clone()));
         async { fetch.await.ok().context("fetching them timed out, by --stall-timeout")? }
     }))
 }
 
 /// A pod has one token, so a store's own role may be assumed with the shared one.
 fn web_identity(role: Role) -> Result<Option<StaticConfiguration>> {
-    let own = Variables(Some(role));
+    let own = VariableSet(Some(role));
     let pair = match own.get(ROLE).zip(own.or_shared(TOKEN_FILE)) {
         None => own.pair(ROLE, TOKEN_FILE)?,
         pair => pair,
@@ -116,7 +116,7 @@ fn web_identity(role: Role) -> Result<Option<StaticConfiguration>> {
     }))
 }
 
-fn static_keys(set: Variables) -> Result<Option<Cached<Arc<AwsCredential>>>> {
+fn static_keys(set: VariableSet) -> Result<Option<Cached<Arc<AwsCredential>>>> {
     let keys = set.pair("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")?;
     let token = set.get("AWS_SESSION_TOKEN");
     Ok(keys.map(|(key_id, secret_key)| {
@@ -126,7 +126,7 @@ fn static_keys(set: Variables) -> Result<Option<Cached<Arc<AwsCredential>>>> {
 
 impl Source {
     /// The provider is made anew, so that files are read again after keys were rotated.
-    async fn fetch(self, region: Region) -> Result<Lease<Arc<AwsCredential>>> {
+    async fn fetch(self, region: Region) -> Result<Expiring<Arc<AwsCredential>>> {
         let config = ProviderConfig::default().with_region(Some(region.clone()));
         let provider: Box<dyn ProvideCredentials> = match self {
             Self::Profile(name) => {

@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::Arc};
 
 use anyhow::{Context, Result};
 use object_store::{
-    StaticCredentialProvider,
+    RetryConfig, StaticCredentialProvider,
     azure::{
         AzureAccessKey, AzureConfigKey, AzureCredential, AzureCredentialProvider,
         MicrosoftAzureBuilder, split_sas,
@@ -12,7 +12,7 @@ use object_store::{
 };
 
 use super::{
-    Access, SHARED, Signer, Variables, check_endpoint, check_label, own_setting,
+    Access, SHARED, Signer, VariableSet, check_endpoint, check_label, own_setting,
     tokens::{Cached, Connector},
 };
 use crate::{
@@ -34,7 +34,7 @@ const TOKEN_FILE: &str = "AZURE_FEDERATED_TOKEN_FILE";
 
 pub(super) fn access(config: &StoreConfig, role: Role, transport: &Transport) -> Result<Access> {
     let others = [CONNECTION, TOKEN, CLIENT, TENANT, SECRET, TOKEN_FILE];
-    let set = Variables::of(role, [KEY, SAS, &others].concat());
+    let set = VariableSet::of(role, [KEY, SAS, &others].concat());
     let connection = Connection::parse(&set.get(CONNECTION).unwrap_or_default());
 
     let own_account = own_setting(&None, role, ACCOUNT);
@@ -90,7 +90,7 @@ impl Connection {
 }
 
 fn fixed_credential(
-    set: Variables,
+    set: VariableSet,
     connection: &Connection,
     role: Role,
 ) -> Result<Option<AzureCredential>> {
@@ -112,7 +112,7 @@ fn fixed_credential(
 }
 
 /// A workload identity or a client secret, else the machine's managed identity.
-fn identity(set: Variables, transport: &Transport) -> Result<Cached<AzureCredentialProvider>> {
+fn identity(set: VariableSet, transport: &Transport) -> Result<Cached<AzureCredentialProvider>> {
     // A pod has one token, so a store's own client may present the shared one.
     let (client, secret, tenant) = (set.get(CLIENT), set.get(SECRET), set.or_shared(TENANT));
     let token_file = if secret.is_some() { set.get(TOKEN_FILE) } else { set.or_shared(TOKEN_FILE) };
@@ -124,9 +124,10 @@ fn identity(set: Variables, transport: &Transport) -> Result<Cached<AzureCredent
     let mut builder = MicrosoftAzureBuilder::new()
         .with_account("unused")
         .with_container_name("unused")
-        .with_retry(Connector::no_retries())
+        // The connector does its own retries.
+        .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
         .with_http_connector(Connector(transport));
-    // Where the token services are is no credential, so it may be shared.
+    // The token services' addresses are not credentials, so they may be shared.
     let authority = set.or_shared("AZURE_AUTHORITY_HOST");
     let authority = authority.map(|it| it.trim_end_matches('/').to_owned());
     let msi = set.or_shared("IDENTITY_ENDPOINT");
@@ -144,7 +145,7 @@ fn identity(set: Variables, transport: &Transport) -> Result<Cached<AzureCredent
     ] {
         builder = value.into_iter().fold(builder, |builder, value| builder.with_config(key, value));
     }
-    // The provider renews its own token. A new provider stands for a rejected one.
+    // The provider renews its own token. After a rejection, a new provider is built.
     Ok(Cached::renewed(move || {
         let store = builder.clone().build().context("the Azure identity is incomplete");
         std::future::ready(store.map(|store| (store.credentials().clone(), None)))

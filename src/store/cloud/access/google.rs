@@ -21,8 +21,8 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
-    Access, SHARED, Signer, Variables, check_endpoint, own_setting,
-    tokens::{Cached, Connector, Lease, ask},
+    Access, SHARED, Signer, VariableSet, check_endpoint, own_setting,
+    tokens::{Cached, Connector, Expiring, send},
 };
 use crate::{
     error::usage,
@@ -56,7 +56,7 @@ pub(super) fn access(config: &StoreConfig, role: Role, transport: &Transport) ->
 
 /// A token, else a credentials file, else gcloud's, else the metadata service.
 fn credentials(role: Role, transport: Transport) -> Result<Cached<GcpCredentialProvider>> {
-    let set = Variables::of(role, [TOKEN, FILE, &[JSON]].concat());
+    let set = VariableSet::of(role, [TOKEN, FILE, &[JSON]].concat());
     if let Some(token) = set.any(TOKEN) {
         return Ok(Cached::Fixed(fixed(token)));
     }
@@ -128,9 +128,10 @@ impl Source {
         Ok((identity, json))
     }
 
-    async fn fetch(self, transport: Transport) -> Result<Lease<GcpCredentialProvider>> {
-        let (token, expiry) = match self.read()? {
-            (Identity::ServiceAccount {}, json) => {
+    async fn fetch(self, transport: Transport) -> Result<Expiring<GcpCredentialProvider>> {
+        let (identity, json) = self.read()?;
+        let (token, expiry) = match identity {
+            Identity::ServiceAccount {} => {
                 let builder = GoogleCloudStorageBuilder::new()
                     .with_bucket_name("unused")
                     .with_service_account_key(json)
@@ -138,10 +139,7 @@ impl Source {
                 let store = builder.build().ok().context("the service account's key is broken")?;
                 return Ok((store.credentials().clone(), None));
             }
-            (
-                Identity::AuthorizedUser { client_id, client_secret, refresh_token, token_uri },
-                _,
-            ) => {
+            Identity::AuthorizedUser { client_id, client_secret, refresh_token, token_uri } => {
                 let url = token_uri.as_deref().unwrap_or("https://oauth2.googleapis.com/token");
                 let fields = [
                     ("grant_type", "refresh_token"),
@@ -151,14 +149,14 @@ impl Source {
                 ];
                 token(&transport, form(url, &fields)?).await?
             }
-            (Identity::ExternalAccount(federation), _) => federation.exchange(&transport).await?,
+            Identity::ExternalAccount(federation) => federation.exchange(&transport).await?,
         };
         Ok((fixed(token), expiry))
     }
 }
 
 impl Federation {
-    async fn exchange(&self, transport: &Transport) -> Result<Lease<String>> {
+    async fn exchange(&self, transport: &Transport) -> Result<Expiring<String>> {
         let subject = self.credential_source.read()?;
         let fields = [
             ("grant_type", "urn:ietf:params:oauth:grant-type:token-exchange"),
@@ -189,7 +187,7 @@ impl TokenFile {
     }
 }
 
-async fn from_metadata(transport: Transport) -> Result<Lease<GcpCredentialProvider>> {
+async fn from_metadata(transport: Transport) -> Result<Expiring<GcpCredentialProvider>> {
     let host = var("GCE_METADATA_HOST").unwrap_or("metadata.google.internal".into());
     let url = format!("http://{host}/computeMetadata/v1/instance/service-accounts/default/token");
     let request = Request::get(url).header("metadata-flavor", "Google").body(Bytes::new())?;
@@ -207,8 +205,8 @@ fn form(url: &str, fields: &[(&str, &str)]) -> Result<Request<Bytes>> {
 }
 
 /// Reads the reply of an OAuth service, or of IAM's `generateAccessToken`.
-async fn token(transport: &Transport, request: Request<Bytes>) -> Result<Lease<String>> {
-    let reply: Value = serde_json::from_slice(&ask(transport, request).await?).unwrap_or_default();
+async fn token(transport: &Transport, request: Request<Bytes>) -> Result<Expiring<String>> {
+    let reply: Value = serde_json::from_slice(&send(transport, request).await?).unwrap_or_default();
     let token = reply["access_token"].as_str().or(reply["accessToken"].as_str());
     let lifetime = reply["expires_in"].as_u64().map(Duration::from_secs);
     let expiry = lifetime.and_then(|lifetime| SystemTime::now().checked_add(lifetime));

@@ -1,4 +1,4 @@
-//! Where each provider is, and who we are to it.
+//! Each provider's endpoint and credentials.
 //!
 //! A setting is the flag, else the store's own variable, else the shared one. Credentials are
 //! taken as a set: if the store has any of its own, no shared one is used, so that nothing meant
@@ -45,7 +45,7 @@ impl Access {
         transport: &Transport,
     ) -> Result<Self> {
         match api {
-            Api::S3 => aws::access(config, role, transport.stall).await,
+            Api::S3 => aws::access(config, role, transport.stall_timeout).await,
             Api::Gcs => google::access(config, role, transport),
             Api::Azure => azure::access(config, role, transport),
         }
@@ -90,12 +90,12 @@ impl Signer {
         }
     }
 
-    /// Drops credentials that the store rejected. False if there are no others to be had.
-    pub async fn forget(&self) -> bool {
+    /// Drops credentials that the store rejected. False if they cannot be fetched again.
+    pub async fn invalidate(&self) -> bool {
         match self {
-            Self::Aws { keys, .. } => keys.forget().await,
-            Self::Google(source) => source.forget().await,
-            Self::Azure { source, .. } => source.forget().await,
+            Self::Aws { keys, .. } => keys.invalidate().await,
+            Self::Google(source) => source.invalidate().await,
+            Self::Azure { source, .. } => source.invalidate().await,
         }
     }
 
@@ -118,12 +118,12 @@ fn check_token(token: &str) -> Result<(), Failure> {
 
 /// One set of credential variables: a store's own, or the shared one.
 #[derive(Clone, Copy)]
-struct Variables(Option<Role>);
+struct VariableSet(Option<Role>);
 
-impl Variables {
+impl VariableSet {
     /// The store's own set if it has any of `names`.
     fn of<'a>(role: Role, names: impl IntoIterator<Item = &'a str>) -> Self {
-        Self(names.into_iter().any(|name| role.own_var(name).is_some()).then_some(role))
+        Self(names.into_iter().any(|name| var(&role.scoped(name)).is_some()).then_some(role))
     }
 
     fn name(self, name: &str) -> String {
@@ -143,7 +143,7 @@ impl Variables {
         names.iter().find_map(|name| self.get(name))
     }
 
-    /// Two that make sense only together.
+    /// Two variables that must be set together.
     fn pair(self, first: &str, second: &str) -> Result<Option<(String, String)>> {
         match (self.get(first), self.get(second)) {
             (Some(first), Some(second)) => Ok(Some((first, second))),
@@ -153,11 +153,11 @@ impl Variables {
     }
 }
 
-const SHARED: Variables = Variables(None);
+const SHARED: VariableSet = VariableSet(None);
 
 /// The flag, else the store's own variable.
 fn own_setting(flag: &Option<String>, role: Role, names: &[&str]) -> Option<String> {
-    flag.clone().or_else(|| Variables(Some(role)).any(names))
+    flag.clone().or_else(|| VariableSet(Some(role)).any(names))
 }
 
 fn check_endpoint(endpoint: &str, role: Role) -> Result<String> {

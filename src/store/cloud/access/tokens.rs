@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures::{FutureExt, future::BoxFuture};
 use http_body_util::BodyExt;
 use object_store::{
-    ClientOptions, PutPayload, RetryConfig,
+    ClientOptions, PutPayload,
     client::{
         HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
     },
@@ -19,65 +19,64 @@ use crate::store::cloud::{errors::Failure, transport::Transport};
 
 const REFRESH_MARGIN: Duration = Duration::from_secs(180);
 const MAX_TOKEN_BYTES: u64 = 1 << 20;
-const ATTEMPTS: u32 = 2;
+const MAX_ATTEMPTS: u32 = 2;
 
 /// A value, and when it expires.
-pub(super) type Lease<T> = (T, Option<SystemTime>);
+pub(super) type Expiring<T> = (T, Option<SystemTime>);
 
-type Fetch<T> = Box<dyn Fn() -> BoxFuture<'static, Result<Lease<T>>> + Send + Sync>;
+type Fetch<T> = Box<dyn Fn() -> BoxFuture<'static, Result<Expiring<T>>> + Send + Sync>;
 
 /// Fetched when first needed, shortly before it expires, and after the store has rejected it.
 pub(in crate::store::cloud) enum Cached<T> {
     Fixed(T),
-    Renewed(Fetch<T>, Mutex<Option<Lease<T>>>),
+    Renewed(Fetch<T>, Mutex<Option<Expiring<T>>>),
 }
 
 impl<T: Clone> Cached<T> {
-    pub(super) fn renewed<F: Future<Output = Result<Lease<T>>> + Send + 'static>(
+    pub(super) fn renewed<F: Future<Output = Result<Expiring<T>>> + Send + 'static>(
         fetch: impl Fn() -> F + Send + Sync + 'static,
     ) -> Self {
         Self::Renewed(Box::new(move || fetch().boxed()), Mutex::new(None))
     }
 
     pub(super) async fn get(&self) -> Result<T, Failure> {
-        let (fetch, mut held) = match self {
+        let (fetch, mut cached) = match self {
             Self::Fixed(value) => return Ok(value.clone()),
-            Self::Renewed(fetch, held) => (fetch, held.lock().await),
+            Self::Renewed(fetch, cached) => (fetch, cached.lock().await),
         };
-        let lasts = |margin| {
+        let valid_for = |margin| {
             let then = SystemTime::now() + margin;
-            held.clone().filter(|(_, expiry)| expiry.is_none_or(|at| at > then)).map(|it| it.0)
+            cached.clone().filter(|(_, expiry)| expiry.is_none_or(|at| at > then)).map(|it| it.0)
         };
-        if let Some(value) = lasts(REFRESH_MARGIN) {
+        if let Some(value) = valid_for(REFRESH_MARGIN) {
             return Ok(value);
         }
         match fetch().await {
-            Ok(lease) => Ok(held.insert(lease).0.clone()),
-            Err(error) => {
-                lasts(Duration::ZERO).ok_or_else(|| Failure::NoCredentials(format!("{error:#}")))
-            }
+            Ok(fetched) => Ok(cached.insert(fetched).0.clone()),
+            Err(error) => valid_for(Duration::ZERO)
+                .ok_or_else(|| Failure::NoCredentials(format!("{error:#}"))),
         }
     }
 
-    pub(super) async fn forget(&self) -> bool {
-        let Self::Renewed(_, held) = self else { return false };
-        held.lock().await.take();
+    pub(super) async fn invalidate(&self) -> bool {
+        let Self::Renewed(_, cached) = self else { return false };
+        cached.lock().await.take();
         true
     }
 }
 
 /// Sends a request to a token service. An error repeats only the OAuth error's name.
-pub(super) async fn ask(transport: &Transport, request: http::Request<Bytes>) -> Result<Bytes> {
+pub(super) async fn send(transport: &Transport, request: http::Request<Bytes>) -> Result<Bytes> {
     let host = request.uri().host().unwrap_or_default().to_owned();
     let mut request = request.map(PutPayload::from);
     if request.method() == http::Method::POST {
         let length = request.body().content_length();
         request.headers_mut().insert("content-length", length.into());
     }
-    let mut attempts = 1..ATTEMPTS;
+    let mut attempts = 1..MAX_ATTEMPTS;
     let reply = loop {
         let reply = transport.exchange(request.clone(), MAX_TOKEN_BYTES).await;
-        let reply = reply.and_then(|mut reply| reply.cut.take().map_or(Ok(reply), Err));
+        let reply = reply.and_then(|mut reply| reply.truncation.take().map_or(Ok(reply), Err));
         if reply.as_ref().is_ok_and(|it| it.status < 500) || attempts.next().is_none() {
             break reply.map_err(|failure| anyhow!("cannot reach {host}: {failure}"))?;
         }
@@ -90,16 +89,9 @@ pub(super) async fn ask(transport: &Transport, request: http::Request<Bytes>) ->
     Ok(reply.body)
 }
 
-/// Lets `object_store`'s token providers use [`ask`].
+/// Lets `object_store`'s token providers use [`send`].
 #[derive(Debug, Clone)]
 pub(super) struct Connector(pub Transport);
-
-impl Connector {
-    /// [`ask`] has tried again already.
-    pub fn no_retries() -> RetryConfig {
-        RetryConfig { max_retries: 0, ..RetryConfig::default() }
-    }
-}
 
 impl HttpConnector for Connector {
     fn connect(&self, _options: &ClientOptions) -> object_store::Result<HttpClient> {
@@ -112,7 +104,7 @@ impl HttpService for Connector {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let (head, body) = request.into_parts();
         let request = http::Request::from_parts(head, body.collect().await?.to_bytes());
-        match ask(&self.0, request).await {
+        match send(&self.0, request).await {
             Ok(body) => Ok(HttpResponse::new(body.into())),
             Err(error) => Err(HttpError::new_boxed(HttpErrorKind::Unknown, error.into())),
         }

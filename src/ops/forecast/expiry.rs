@@ -1,6 +1,6 @@
-//! When the rules let go of each backup of a database that changes before every run.
+//! When each backup expires, for a database that changes before every run.
 //!
-//! In such a history a backup that no rule wants is never wanted again. So its release does not
+//! In such a history a backup that no rule wants is never wanted again. So its expiry does not
 //! depend on when the others are deleted, and one answer serves every storage class.
 
 use std::collections::HashSet;
@@ -12,48 +12,48 @@ use crate::{
     time::Time,
 };
 
-/// About how many backups [`retain`] is shown in all, which bounds the time that a forecast takes.
-const BUDGET: usize = 500_000;
-/// For how many backups the rules of age are asked, where there are too many to ask for each.
-const PROBES: usize = 2000;
+/// About how many entries are passed to [`retain`] in all, which bounds the time of a forecast.
+const MAX_EXAMINED: usize = 500_000;
+/// How many backups the age rules are evaluated for, where there are too many to do each.
+const MAX_SAMPLES: usize = 2000;
 
 /// For each of `runs`, the run whose prune no longer wants its backup, or `runs.len()` if none.
-pub(super) fn releases(runs: &[Time], policy: &Policy) -> Vec<usize> {
+pub(super) fn expiries(runs: &[Time], policy: &Policy) -> Vec<usize> {
     if !policy.has_rules() {
         return vec![runs.len(); runs.len()];
     }
     let policy = &Policy { min_storage_days: None, ..policy.clone() };
-    run_by_run(runs, policy, BUDGET).unwrap_or_else(|| rule_by_rule(runs, policy))
+    run_by_run(runs, policy, MAX_EXAMINED).unwrap_or_else(|| rule_by_rule(runs, policy))
 }
 
-/// `None` if that would take more than `budget`.
+/// Simulates a prune after every run. `None` if that would examine more than `budget` entries.
 fn run_by_run(runs: &[Time], policy: &Policy, mut budget: usize) -> Option<Vec<usize>> {
     budget = budget.checked_sub(runs.len().saturating_mul(8))?;
-    let mut store = Store::new(runs, vec![runs.len(); runs.len()]);
+    let mut history = History::new(runs, vec![runs.len(); runs.len()]);
     for run in 0..runs.len() {
-        store.add(run);
-        budget = budget.checked_sub(store.backups.len())?;
-        store.prune(policy, run);
+        history.add(run);
+        budget = budget.checked_sub(history.backups.len())?;
+        history.prune(policy, run);
     }
-    Some(store.releases)
+    Some(history.expiries)
 }
 
-/// A policy is the union of its rules, so a backup goes when the last of them lets it go.
+/// A policy is the union of its rules, so a backup expires when no rule keeps it any longer.
 fn rule_by_rule(runs: &[Time], policy: &Policy) -> Vec<usize> {
     let Policy { keep_last, max_age_days, window_days, .. } = *policy;
     let by_age = Policy { max_age_days, window_days, ..Policy::default() };
     let by_period =
         Policy { keep_last: Some(1), max_age_days: None, window_days: None, ..policy.clone() };
-    let mut releases = by_periods(runs, &by_period);
-    let stride = runs.len().div_ceil(PROBES).max(1);
-    for (probe, releases) in (0..).step_by(stride).zip(releases.chunks_mut(stride)) {
-        let aged = if by_age.has_rules() { outgrown_at(runs, &by_age, probe) - probe } else { 0 };
-        let life = aged.max(keep_last.unwrap_or(0) as usize);
-        for (run, release) in (probe..).zip(releases) {
-            *release = run.saturating_add(life).max(*release).min(runs.len());
+    let mut expiries = by_periods(runs, &by_period);
+    let stride = runs.len().div_ceil(MAX_SAMPLES).max(1);
+    for (sample, expiries) in (0..).step_by(stride).zip(expiries.chunks_mut(stride)) {
+        let aged = if by_age.has_rules() { age_expiry(runs, &by_age, sample) - sample } else { 0 };
+        let lifetime = aged.max(keep_last.unwrap_or(0) as usize);
+        for (run, expiry) in (sample..).zip(expiries) {
+            *expiry = run.saturating_add(lifetime).max(*expiry).min(runs.len());
         }
     }
-    releases
+    expiries
 }
 
 /// Only the last backup of the shortest period can outlive the next run, so only those are stored,
@@ -61,22 +61,22 @@ fn rule_by_rule(runs: &[Time], policy: &Policy) -> Vec<usize> {
 fn by_periods(runs: &[Time], policy: &Policy) -> Vec<usize> {
     let seconds = if policy.gfs_hourly > Some(0) { 3600 } else { 86_400 };
     let period = |run: usize| runs[run].timestamp().div_euclid(seconds);
-    let firsts: Vec<_> = (1..runs.len()).filter(|&run| period(run) != period(run - 1)).collect();
-    let mut store = Store::new(runs, (1..=runs.len()).collect());
-    for (step, &first) in firsts.iter().enumerate() {
-        store.add(first - 1);
-        // The more are kept, the less a few late deletes matter.
-        if step % (1 + store.backups.len() * firsts.len() / (4 * BUDGET)) == 0 {
-            store.backups.push(backup(runs, first));
-            store.prune(policy, first);
-            store.backups.pop();
+    let starts: Vec<_> = (1..runs.len()).filter(|&run| period(run) != period(run - 1)).collect();
+    let mut history = History::new(runs, (1..=runs.len()).collect());
+    for (step, &first) in starts.iter().enumerate() {
+        history.add(first - 1);
+        // Prunes are skipped to stay in budget when many backups are kept, where it matters least.
+        if step % (1 + history.backups.len() * starts.len() / (4 * MAX_EXAMINED)) == 0 {
+            history.backups.push(backup(runs, first));
+            history.prune(policy, first);
+            history.backups.pop();
         }
     }
-    store.releases
+    history.expiries
 }
 
 /// The rules of age judge a backup by its own time and its successor's alone.
-fn outgrown_at(runs: &[Time], policy: &Policy, run: usize) -> usize {
+fn age_expiry(runs: &[Time], policy: &Policy, run: usize) -> usize {
     let Some(later) = runs.get(run + 1..).filter(|later| !later.is_empty()) else {
         return runs.len();
     };
@@ -84,27 +84,28 @@ fn outgrown_at(runs: &[Time], policy: &Policy, run: usize) -> usize {
     run + 1 + later.partition_point(|now| retain(&pair, policy, *now).deleted.is_empty())
 }
 
-struct Store<'a> {
+/// The simulated secondary, and when each of its backups expired.
+struct History<'a> {
     runs: &'a [Time],
     backups: Vec<Entry>,
-    releases: Vec<usize>,
+    expiries: Vec<usize>,
 }
 
-impl<'a> Store<'a> {
-    fn new(runs: &'a [Time], releases: Vec<usize>) -> Self {
-        Self { runs, backups: Vec::new(), releases }
+impl<'a> History<'a> {
+    fn new(runs: &'a [Time], expiries: Vec<usize>) -> Self {
+        Self { runs, backups: Vec::new(), expiries }
     }
 
     fn add(&mut self, run: usize) {
         self.backups.push(backup(self.runs, run));
-        self.releases[run] = self.runs.len();
+        self.expiries[run] = self.runs.len();
     }
 
     fn prune(&mut self, policy: &Policy, run: usize) {
         let plan = retain(&self.backups, policy, self.runs[run]);
         let deleted: HashSet<_> = plan.deleted.iter().map(|it| it.key.as_str()).collect();
-        for gone in self.backups.extract_if(.., |backup| deleted.contains(backup.key())) {
-            self.releases[gone.commit_seq as usize] = run;
+        for expired in self.backups.extract_if(.., |backup| deleted.contains(backup.key())) {
+            self.expiries[expired.commit_seq as usize] = run;
         }
     }
 }
