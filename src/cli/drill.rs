@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     archive::encryption::Identities,
-    engine::Check,
+    engine::tasks::{Check, Table},
     ops::drill::{self, DrillOptions, DrillReport},
     secondary::Secondary,
     text::{count, size},
@@ -47,6 +47,9 @@ pub(super) struct CheckArgs {
     /// A query that must neither fail nor return false or NULL (repeatable)
     #[arg(long, value_name = "QUERY", allow_hyphen_values = true)]
     sql: Vec<String>,
+    /// The database that --sql runs in [default: the one that has the app's tables]
+    #[arg(long, value_name = "NAME")]
+    database: Option<String>,
 }
 
 impl CheckArgs {
@@ -55,6 +58,7 @@ impl CheckArgs {
         DrillOptions {
             identities,
             checks: self.sql.clone(),
+            database: self.database.clone(),
             engine: engine.options(),
             scratch_dir: engine.scratch_dir.clone(),
             ..DrillOptions::default()
@@ -65,6 +69,7 @@ impl CheckArgs {
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
         let mut options = self.checks.options(&self.engine, self.identity.read()?);
+        options.engine = self.engine.interactive_options();
         options.restore = self.point.options();
         options.restore.allow_damaged = self.allow_damaged;
         options.restore.progress = out.progress();
@@ -95,7 +100,12 @@ fn describe(report: &DrillReport) -> Vec<String> {
             "  boot     {:.1} s, Postgres {} (PGlite {})",
             report.boot_seconds, report.postgres_version, report.pglite_version
         ),
-        format!("  read     {}, {}", count(read.count(), "table"), count(rows as usize, "row")),
+        format!(
+            "  read     {}, {}{}",
+            count(read.count(), "table"),
+            count(rows as usize, "row"),
+            databases(&report.tables)
+        ),
     ];
     lines.extend(report.tables.iter().filter_map(|table| {
         Some(format!("  FAILED   table {}: {}", table.name, table.error.as_ref()?))
@@ -108,4 +118,14 @@ fn describe(report: &DrillReport) -> Vec<String> {
         }
     }));
     lines
+}
+
+/// Names the databases that hold the tables, unless that is only the usual one.
+fn databases(tables: &[Table]) -> String {
+    let mut names: Vec<_> = tables.iter().map(|table| table.database.as_str()).collect();
+    names.dedup();
+    match names[..] {
+        [] | ["postgres"] => String::new(),
+        _ => format!(", in {}", names.join(" and ")),
+    }
 }

@@ -1,8 +1,15 @@
 //! The flags that choose and limit the engine.
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    io::{self, IsTerminal},
+    path::PathBuf,
+    time::Duration,
+};
 
-use crate::engine::EngineOptions;
+use crate::{
+    engine::{Downloads, EngineOptions},
+    text::printable,
+};
 
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = "Temporary datadirs, and the Postgres that boots them")]
@@ -10,11 +17,14 @@ pub(super) struct EngineArgs {
     /// Where temporary datadirs go [default: the system's temporary directory]
     #[arg(long, value_name = "DIR")]
     pub scratch_dir: Option<PathBuf>,
-    /// Where `npm install --prefix` put PGlite [default: the working directory, NODE_PATH, then the
-    /// user's cache]
+    /// Where PGlite is looked for and installed [default: the working directory, NODE_PATH, then
+    /// the user's cache]
     #[arg(long, value_name = "DIR")]
     engine_dir: Option<PathBuf>,
-    /// Use exactly this version of PGlite [default: the first one found]
+    /// Fetch the PGlite and the packages that the database needs from npm, without asking
+    #[arg(long)]
+    install_engine: bool,
+    /// Use exactly this version of PGlite [default: one that fits the database]
     #[arg(long, value_name = "VERSION")]
     pglite_version: Option<String>,
     /// Load this extension, or the npm package of this name (repeatable). A drill finds those that
@@ -27,12 +37,32 @@ pub(super) struct EngineArgs {
 }
 
 impl EngineArgs {
+    /// The options of a run that nobody attends.
     pub fn options(&self) -> EngineOptions {
         EngineOptions {
             dir: self.engine_dir.clone(),
             version: self.pglite_version.clone(),
             extensions: self.extension.clone(),
             timeout: self.engine_timeout,
+            downloads: if self.install_engine { Downloads::Allowed } else { Downloads::Forbidden },
         }
     }
+
+    /// The same, but a terminal is offered what is missing.
+    pub fn interactive_options(&self) -> EngineOptions {
+        let mut options = self.options();
+        if !self.install_engine && io::stdin().is_terminal() && io::stderr().is_terminal() {
+            options.downloads = Downloads::Ask(ask);
+        }
+        options
+    }
+}
+
+/// Enter alone means yes, and the end of the input no.
+fn ask(question: &str) -> bool {
+    // The progress bar of the restore may still be on this line.
+    eprint!("\r\x1b[2K{} [Y/n] ", printable(question));
+    let mut answer = String::new();
+    let was_answered = io::stdin().read_line(&mut answer).is_ok_and(|length| length > 0);
+    was_answered && ["", "y", "yes"].contains(&answer.trim().to_lowercase().as_str())
 }

@@ -7,6 +7,7 @@ mod daemon;
 mod doctor;
 mod drill;
 mod engine;
+mod engine_install;
 mod fleet;
 mod forecast;
 mod list;
@@ -80,6 +81,7 @@ enum Command {
     Prune(prune::Args),
     Verify(verify::Args),
     Drill(drill::Args),
+    Engine(engine_install::Args),
     RepairIndex(repair::Args),
     Status(status::Args),
     Doctor(doctor::Args),
@@ -99,6 +101,7 @@ impl Command {
             Self::Prune(args) => until_signal(args.run(out)).await,
             Self::Verify(args) => until_signal(args.run(out)).await,
             Self::Drill(args) => until_signal(args.run(out)).await,
+            Self::Engine(args) => until_signal(args.run(out)).await,
             Self::RepairIndex(args) => until_signal(args.run(out)).await,
             Self::Status(args) => until_signal(args.run(out)).await,
             Self::Doctor(args) => until_signal(args.run(out)).await,

@@ -1,124 +1,99 @@
-//! Finds Node and PGlite, or says how to get them.
+//! Finds the copies of PGlite that are installed.
 
 use std::{
-    env, io,
+    cmp::Reverse,
+    env, fs,
     path::{Path, PathBuf},
-    process::Stdio,
 };
 
-use anyhow::{Context, Result, anyhow, bail};
 use serde::Deserialize;
-use tokio::process::Command;
 
-use super::EngineOptions;
-use crate::{error::usage, text};
+use super::{
+    EngineOptions,
+    lines::{self, PGLITE},
+};
+use crate::text;
 
-const PACKAGE: &str = "@electric-sql/pglite";
-const DEFAULT_VERSION: &str = "0.5.2";
-const MODULES: &str = "node_modules";
-const LEAST_NODE: u32 = 20;
+pub(super) const MODULES: &str = "node_modules";
+/// Lies beside `node_modules` while packages are added to it, and names them.
+pub(super) const UNFINISHED: &str = ".installing";
+const DIR_PREFIX: &str = "pglite-";
 
 /// An installed PGlite.
 #[derive(Debug, Clone)]
-pub(super) struct Pglite {
+pub(crate) struct Pglite {
     /// The directory of packages that holds it.
     pub modules: PathBuf,
     pub version: String,
 }
 
-/// `node`, with none of our variables but the two that a version manager needs to find it.
-pub(super) fn node() -> Command {
-    let kept = ["PATH", "HOME"].into_iter().filter_map(|name| Some((name, env::var_os(name)?)));
-    let mut node = Command::new("node");
-    node.env_clear().envs(kept).kill_on_drop(true);
-    node
-}
-
-pub(super) async fn check_node(options: &EngineOptions) -> Result<()> {
-    let problem = match node().arg("--version").stdin(Stdio::null()).output().await {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => "`node` is not on PATH".into(),
-        Err(error) => return Err(error).context("cannot start `node`"),
-        Ok(output) => {
-            let version = String::from_utf8_lossy(&output.stdout);
-            let major = version.trim_start_matches('v').split('.').next();
-            match major.and_then(|major| major.parse::<u32>().ok()) {
-                Some(LEAST_NODE..) => return Ok(()),
-                _ => format!("`node --version` says {:?}", version.trim()),
-            }
-        }
-    };
-    bail!(
-        "booting Postgres needs Node {LEAST_NODE} or later, and {problem}; on Debian 13 this sets \
-         it up: apt-get install -y nodejs npm && {}",
-        install_command(options)
-    )
-}
-
-/// Without `--engine-dir` the app's own copy comes first, since that one wrote the database.
-pub(super) fn pglite(options: &EngineOptions) -> Result<Pglite> {
-    let mut places = Vec::new();
-    if options.dir.is_none() {
-        places.push(MODULES.into());
-        places.extend(env::var_os("NODE_PATH").iter().flat_map(env::split_paths));
-        places.retain(|place: &PathBuf| !place.as_os_str().is_empty());
+impl Pglite {
+    pub(super) fn in_dir(modules: &Path) -> Option<Self> {
+        let version = installed_version(modules, PGLITE)?;
+        Some(Self { modules: std::path::absolute(modules).ok()?, version })
     }
-    places.push(home(options).join(MODULES));
-    let (fitting, others): (Vec<_>, Vec<_>) = places
-        .iter()
-        .filter_map(|modules| installed(modules))
-        .partition(|found| options.version.as_ref().is_none_or(|wanted| *wanted == found.version));
-    fitting.into_iter().next().ok_or_else(|| {
-        let problem = match others.first() {
-            Some(other) => format!("{} has {}", other.modules.display(), other.version),
-            None => "it is not installed".into(),
+
+    /// Its major version of Postgres, if the table knows its line.
+    pub(super) fn postgres(&self) -> Option<u32> {
+        lines::releases_of(&self.version).next().map(|release| release.postgres)
+    }
+
+    /// The packages of the table that lie beside it, each as `name@version`.
+    pub fn packages(&self) -> Vec<String> {
+        let installed = |name: String| {
+            installed_version(&self.modules, &name).map(|version| format!("{name}@{version}"))
         };
-        anyhow!(
-            "booting Postgres needs PGlite {}, and {problem}; this sets it up: {}",
-            version(options),
-            install_command(options)
-        )
-    })
-}
-
-/// The version goes into a path and into a command that the user is to paste.
-pub(super) fn check_version(options: &EngineOptions) -> Result<()> {
-    let version = version(options);
-    let is_plain = version.chars().all(|c| c.is_ascii_alphanumeric() || ".-+".contains(c));
-    if is_plain
-        && version.starts_with(|c: char| c.is_ascii_digit())
-        && version.split('.').count() > 2
-    {
-        return Ok(());
+        lines::packages_of(&self.version).iter().filter_map(|it| installed(it.name())).collect()
     }
-    Err(usage!(
-        "--pglite-version takes an exact version such as {DEFAULT_VERSION}, not {version:?}"
-    ))
 }
 
-fn installed(modules: &Path) -> Option<Pglite> {
+/// `None` if the package is absent, or its installation did not finish.
+pub(super) fn installed_version(modules: &Path, package: &str) -> Option<String> {
     #[derive(Deserialize)]
-    struct Package {
+    struct Manifest {
         version: String,
     }
-    let file = text::read_small_file(&modules.join(PACKAGE).join("package.json")).ok()?;
-    let Package { version } = serde_json::from_str(&file).ok()?;
-    Some(Pglite { modules: std::path::absolute(modules).ok()?, version })
+    let unfinished = fs::read_to_string(modules.with_file_name(UNFINISHED)).unwrap_or_default();
+    if unfinished.lines().any(|name| name == package) {
+        return None;
+    }
+    let file = text::read_small_file(&modules.join(package).join("package.json")).ok()?;
+    serde_json::from_str::<Manifest>(&file).ok().map(|manifest| manifest.version)
 }
 
-fn version(options: &EngineOptions) -> &str {
-    options.version.as_deref().unwrap_or(DEFAULT_VERSION)
+/// Every PGlite that may be used, best first. The app's own comes first, since that one wrote the
+/// database. Then comes the cache: the line of `preferred`, and otherwise the newest.
+pub(super) fn installed(options: &EngineOptions, preferred: Option<&str>) -> Vec<Pglite> {
+    let own: Vec<PathBuf> = match &options.dir {
+        Some(dir) => vec![dir.join(MODULES)],
+        None => {
+            let node_path = env::var_os("NODE_PATH").unwrap_or_default();
+            let listed = env::split_paths(&node_path).filter(|it| !it.as_os_str().is_empty());
+            std::iter::once(MODULES.into()).chain(listed).collect()
+        }
+    };
+    let entries = fs::read_dir(cache(options)).into_iter().flatten().flatten();
+    let mut cached: Vec<_> = entries
+        .filter(|entry| entry.file_name().to_string_lossy().starts_with(DIR_PREFIX))
+        .filter_map(|entry| Pglite::in_dir(&entry.path().join(MODULES)))
+        .collect();
+    cached.sort_by_key(|Pglite { version, .. }| {
+        let is_preferred = preferred.is_some_and(|it| lines::line(it) == lines::line(version));
+        Reverse((is_preferred, lines::numbers(version)))
+    });
+    own.iter().filter_map(|modules| Pglite::in_dir(modules)).chain(cached).collect()
 }
 
-/// Where PGlite is to be installed.
-fn home(options: &EngineOptions) -> PathBuf {
+/// The directory that holds one directory for each version.
+pub(super) fn cache(options: &EngineOptions) -> PathBuf {
     options.dir.clone().unwrap_or_else(|| {
         let cache = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|it| it.is_absolute());
         let cache = cache.unwrap_or_else(|| env::home_dir().unwrap_or_default().join(".cache"));
-        cache.join("cold-archiver").join(format!("pglite-{}", version(options)))
+        cache.join("cold-archiver")
     })
 }
 
-fn install_command(options: &EngineOptions) -> String {
-    let home = home(options).display().to_string().replace('\'', r"'\''");
-    format!("npm install --prefix '{home}' {PACKAGE}@{}", version(options))
+/// Where this version is to be installed. It is never an app's own directory.
+pub(super) fn prefix(options: &EngineOptions, version: &str) -> PathBuf {
+    cache(options).join(format!("{DIR_PREFIX}{version}"))
 }

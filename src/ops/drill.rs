@@ -1,20 +1,21 @@
 //! Rehearses a recovery: restores to a temporary place, boots Postgres there and queries it.
 
-use std::{
-    path::PathBuf,
-    time::{Duration, Instant},
-};
+use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use super::restore::{RestoreOptions, RestoreReport, restore};
+use super::{
+    restore::{RestoreOptions, RestoreReport},
+    temporary::TemporaryCopy,
+};
 use crate::{
     archive::encryption::Identities,
-    engine::{Check, Engine, EngineOptions, Table, Task},
+    engine::{
+        Engine, EngineOptions,
+        tasks::{Check, Drill, DrillEvent, Table},
+    },
     error::{damaged, usage},
-    files::Scratch,
-    pipeline::blocking,
     secondary::Secondary,
 };
 
@@ -25,6 +26,8 @@ pub(crate) struct DrillOptions {
     pub identities: Identities,
     /// Queries that must neither fail nor return false.
     pub checks: Vec<String>,
+    /// Where the checks run. The default is the database that has the app's tables.
+    pub database: Option<String>,
     pub engine: EngineOptions,
     pub scratch_dir: Option<PathBuf>,
 }
@@ -49,7 +52,8 @@ impl DrillReport {
     /// Fails if a table could not be read, or a check did not hold.
     pub fn check(&self) -> Result<()> {
         let tables = self.tables.iter().filter_map(|table| {
-            Some(format!("the table {} cannot be read: {}", table.name, table.error.as_ref()?))
+            let Table { database, name, error, .. } = table;
+            Some(format!("the table {name} cannot be read in {database}: {}", error.as_ref()?))
         });
         let checks = self.checks.iter().filter_map(|check| {
             Some(format!("the check `{}` failed: {}", check.sql, check.error.as_ref()?))
@@ -70,39 +74,37 @@ pub(crate) async fn run(secondary: &Secondary, options: &DrillOptions) -> Result
         return Err(usage!("--sql is empty, and an empty check could never fail"));
     }
     let engine = Engine::find(&options.engine).await?;
-    let pglite_version = engine.version().to_owned();
-    let base = options.scratch_dir.clone();
-    let scratch = blocking::run(move |_| Scratch::new(base.as_deref())).await?;
-    let datadir = scratch.path().join("data");
-
-    let started = Instant::now();
     let wanted =
         RestoreOptions { identities: options.identities.clone(), ..options.restore.clone() };
-    let restored = restore(secondary, &datadir, &wanted).await.map_err(|error| error.0)?;
-    let restore_time = started.elapsed();
+    let copy = TemporaryCopy::restore(secondary, &wanted, options.scratch_dir.clone()).await?;
+    let (restored, restore_time) = (copy.report.clone(), copy.restore_time);
 
-    let task = Task::Drill { checks: options.checks.clone() };
-    let session = blocking::run(move |worker| {
-        let _removed_afterwards = scratch;
-        engine.run(&worker, &datadir, &task)
-    });
-    let session =
-        session.await.with_context(|| format!("the drill of {} failed", restored.backup))?;
-    for name in &session.missing_extensions {
+    let task = Drill { checks: options.checks.clone(), database: options.database.clone() };
+    let outcome = copy.run(engine, task).await;
+    let (session, events) =
+        outcome.with_context(|| format!("the drill of {} failed", restored.backup))?;
+    let (mut tables, mut checks) = (Vec::new(), Vec::new());
+    for event in events {
+        match event {
+            DrillEvent::Table(table) => tables.push(table),
+            DrillEvent::Check(check) => checks.push(check),
+        }
+    }
+    for Table { name, .. } in tables.iter().filter(|table| table.unlogged && table.rows == 0) {
         tracing::warn!(
-            "the database uses the extension {name}, which this PGlite lacks; install its npm \
-             package beside PGlite, and name that with --extension"
+            "{name} is an unlogged table, so it restores empty, as it does when zeropg restarts; \
+             `ALTER TABLE {name} SET LOGGED` in the app makes its rows durable"
         );
     }
     let seconds = |time: Duration| time.as_millis() as f64 / 1000.0;
     Ok(DrillReport {
         restored,
         postgres_version: session.postgres_version,
-        pglite_version,
+        pglite_version: session.pglite.version,
         restore_seconds: seconds(restore_time),
         boot_seconds: seconds(session.boot_time),
         recovery_seconds: seconds(restore_time + session.boot_time),
-        tables: session.tables,
-        checks: session.checks,
+        tables,
+        checks,
     })
 }

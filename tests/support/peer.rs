@@ -1,7 +1,7 @@
 //! The real zeropg writer and archiver, and real Postgres, through `tests/zeropg-peer`.
 
 use std::io::{BufRead, BufReader, Lines, Seek, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Stdio};
 
 use serde::{Deserialize, Serialize};
@@ -9,6 +9,8 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::{Bucket, tools::repo_path};
+
+const PGLITE_VARIABLE: &str = "PEER_PGLITE";
 
 /// A commit as its writer reported it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -77,6 +79,28 @@ pub fn digest(datadir: impl AsRef<Path>) -> String {
     line["all"].as_str().unwrap().into()
 }
 
+/// [`digest`] with this version of PGlite.
+#[track_caller]
+pub fn digest_on(pglite: &str, datadir: impl AsRef<Path>) -> String {
+    let line = output_on(pglite, &["digest", datadir.as_ref().to_str().unwrap()]);
+    serde_json::from_str::<Value>(&line).unwrap()["all"].as_str().unwrap().into()
+}
+
+/// The directory of an app that has zeropg and this version of PGlite in its `node_modules`.
+pub fn app_dir(pglite: &str) -> PathBuf {
+    output_on(pglite, &["--app-dir"]).into()
+}
+
+/// The last line that the peer prints with this version of PGlite.
+#[track_caller]
+fn output_on(pglite: &str, args: &[&str]) -> String {
+    let scratch = tempfile::tempdir().unwrap();
+    let output = command(args, &[], &scratch).env(PGLITE_VARIABLE, pglite).output().unwrap();
+    let stderr = &output.stderr[output.stderr.len().saturating_sub(3000)..];
+    assert!(output.status.success(), "peer {args:?}: {}", String::from_utf8_lossy(stderr));
+    String::from_utf8(output.stdout).unwrap().lines().last().expect("the peer prints").into()
+}
+
 /// Boots Postgres on a datadir, which changes it, and returns the rows of the last statement.
 #[track_caller]
 pub fn query(datadir: impl AsRef<Path>, sql: &str) -> Value {
@@ -122,12 +146,21 @@ impl Writer {
     /// With `["--lease-ms", "1000"]` the next writer need not wait 30 s after this one is killed.
     pub fn open_with(bucket: &Bucket, options: &[&str]) -> Writer {
         let scratch = tempfile::tempdir().unwrap();
-        let mut child = command(&["session", bucket.url()], &[bucket], &scratch)
-            .args(options)
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .spawn()
-            .unwrap();
+        Writer::start(
+            command(&["session", bucket.url()], &[bucket], &scratch).args(options),
+            scratch,
+        )
+    }
+
+    /// A writer with this version of PGlite.
+    pub fn open_on(pglite: &str, bucket: &Bucket) -> Writer {
+        let scratch = tempfile::tempdir().unwrap();
+        let mut session = command(&["session", bucket.url()], &[bucket], &scratch);
+        Writer::start(session.env(PGLITE_VARIABLE, pglite), scratch)
+    }
+
+    fn start(session: &mut Command, scratch: TempDir) -> Writer {
+        let mut child = session.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
         Writer { last: read_commit(&mut lines), child, lines, _scratch: scratch }
     }

@@ -16,7 +16,7 @@ use crate::{
         writer::{ArchiveWriter, Packing, Sink},
     },
     commit::Commit,
-    engine::{Engine, Task},
+    engine::{Engine, tasks::Checkpoint},
     entry::{Codec, Method},
     files::Scratch,
     pipeline::blocking::Worker,
@@ -70,7 +70,7 @@ impl Restored {
             return Ok(self);
         }
         let datadir = self.dir.path();
-        engine.run(worker, datadir, &Task::Checkpoint).context(
+        engine.run(worker, datadir, &Checkpoint, |()| Ok(())).context(
             "the checkpoint failed, and nothing was stored (--method stream needs none)",
         )?;
         let no_further_wal = Overlay::new(None, None, None, Box::new(std::iter::empty()));
