@@ -17,7 +17,17 @@ use super::{
     store::{Bucket, MemoryStore},
     writer::History,
 };
-use crate::{clock::Clock, secondary::Secondary, time::Time};
+use crate::{
+    catalog::{
+        Catalog,
+        load::{Objects, Scope},
+    },
+    clock::Clock,
+    secondary::Secondary,
+    secondary::{index::Index, keys},
+    time::Time,
+};
+use futures::FutureExt;
 
 /// Events that the default seeds must produce, so that no change can leave a path untested.
 pub(super) const EXPECTED_EVENTS: [&str; 17] = [
@@ -87,7 +97,23 @@ impl Harness {
     /// The secondary as the checks see it: at once, and without faults.
     pub fn view(&self) -> Secondary {
         let store = Arc::new(MemoryStore::new("secondary", &self.secondary, None));
-        Secondary { store, clock: Clock::new(Time::default, 0) }
+        Secondary::new(store, Clock::new(Time::default, 0))
+    }
+
+    /// The catalog of the secondary as it is now.
+    pub fn catalog(&self, scope: Scope) -> Result<(Catalog, Objects)> {
+        let (view, index) = (self.view(), self.stored_index());
+        let load = async {
+            let objects = Objects::list(&view, &index).await?;
+            Ok((objects.catalog(index, scope, self.now()).await?, objects))
+        };
+        load.now_or_never().expect("the view answers at once")
+    }
+
+    fn stored_index(&self) -> Index {
+        let view = self.view();
+        let stored = view.store.get(keys::INDEX, u64::MAX).now_or_never().unwrap().unwrap();
+        stored.map_or_else(Index::default, |it| Index::parse(&it.bytes, keys::INDEX).unwrap())
     }
 
     pub fn log(&self, line: impl Display) {

@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, anyhow, ensure};
 use bytes::Bytes;
-use futures::FutureExt;
 
 use super::{
     harness::Harness,
@@ -12,9 +11,8 @@ use super::{
 };
 use crate::{
     archive::encryption::Identities,
-    catalog::timeline::Timeline,
+    catalog::{load::Scope, window::Window},
     entry::{Entry, Sha256},
-    ops::order::succession,
     secondary::{index::Index, keys, wal::chunk::Chunk},
 };
 
@@ -139,7 +137,7 @@ impl Invariants {
         // Only clocks can order two racing backups of states that the primary has left, or the
         // archives that a prune finds after a lost index.
         let is_known = history.current().commit.id() == deleted.commit_id() && !self.has_lost_index;
-        if !is_known && self.index.newest().is_some_and(|it| succession(deleted, it).is_none()) {
+        if !is_known && self.index.newest().is_some_and(|it| deleted.succession(it).is_none()) {
             return Ok(());
         }
         let mut since =
@@ -241,9 +239,9 @@ impl Invariants {
         if self.chain.is_empty() || self.has_lost_floor() {
             return Ok(());
         }
-        let timeline = Timeline::read(&harness.view(), &self.index).now_or_never().unwrap()?;
-        ensure!(timeline.problems.is_empty(), "the chain is broken: {:?}", timeline.problems);
-        for range in timeline.ranges() {
+        let (catalog, _) = harness.catalog(Scope::AllWindows)?;
+        ensure!(catalog.problems.is_empty(), "the chain is broken: {:?}", catalog.problems);
+        for range in catalog.windows.iter().filter_map(Window::range) {
             ensure!(
                 history.state(range.to.id())?.descends_from(range.from.id()),
                 "a window joins two histories: {} to {}",

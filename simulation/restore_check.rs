@@ -1,7 +1,7 @@
 //! Restores what the secondary offers with the real planner and reader, and compares it with
 //! the writer's history.
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use fastrand::Rng;
 
 use super::{
@@ -15,9 +15,15 @@ use crate::{
         rewrite::rewrite,
         tar::Member,
     },
-    catalog::timeline::{Range, Timeline},
+    catalog::{
+        load::Scope,
+        resolve::{Route, resolve},
+        target::{Select, Target},
+        window::{Range, Window},
+    },
     entry::Entry,
-    ops::restore::replay::{Replay, Target},
+    error::ErrorKind,
+    ops::restore::replay::Replay,
     pipeline::blocking,
     postgres::lsn::Lsn,
 };
@@ -25,9 +31,9 @@ use crate::{
 /// Restores one backup, and one commit of each window. No time passes meanwhile.
 pub(super) async fn check_restores(harness: &Harness, rng: &mut Rng) -> Result<()> {
     let history = harness.history.lock().unwrap().clone();
-    let (index, pending_deletes, has_lost_floor) = {
+    let (index, pending_deletes) = {
         let invariants = harness.invariants.lock().unwrap();
-        (invariants.index.clone(), invariants.pending_deletes.clone(), invariants.has_lost_floor())
+        (invariants.index.clone(), invariants.pending_deletes.clone())
     };
     let intact =
         Vec::from_iter(index.backups().iter().filter(|it| !pending_deletes.contains(&it.key)));
@@ -37,31 +43,35 @@ pub(super) async fn check_restores(harness: &Harness, rng: &mut Rng) -> Result<(
         harness.count("backup restored");
     }
 
-    let timeline = Timeline::read(&harness.view(), &index).await?;
-    let ranges = timeline.ranges();
+    let (catalog, _) = harness.catalog(Scope::AllWindows)?;
+    let ranges = Vec::from_iter(catalog.windows.iter().filter_map(Window::range));
     for Range { from, to } in &ranges {
         let ancestors = history.state(to.id())?.ancestors();
         let inside = ancestors.take_while(|state| state.commit.commit_seq >= from.commit_seq);
         let wanted = rng.choice(Vec::from_iter(inside)).context("a window is empty")?;
         // The follower need not have seen where a commit between the two ends.
-        let target = match wanted.commit.commit_seq {
-            seq if seq == from.commit_seq || seq == to.commit_seq => Target::Seq(seq),
-            _ => Target::Lsn(wanted.log.end()),
+        let select = match wanted.commit.commit_seq {
+            seq if seq == from.commit_seq || seq == to.commit_seq => Select::Seq(seq),
+            _ => Select::Lsn(wanted.log.end().0),
         };
-        let holding = timeline.generations_holding(target);
-        if holding.iter().filter(|name| **name == to.generation).count() > 1 {
-            continue;
-        }
-        let replay =
-            timeline.plan(&index, target, Some(&to.generation), &Identities::default()).await;
-        let restored = match replay {
-            Ok(replay) if pending_deletes.contains(&replay.base.key) => continue,
-            Ok(replay) => restore(harness, &replay.base.clone(), Some(replay), wanted).await,
-            // Without its floor, a window promises WAL that was pruned. It must say so, no more.
-            Err(_) if has_lost_floor => continue,
-            Err(error) => Err(error),
+        let target = Target { select, generation: Some(to.generation.clone()), keys: Vec::new() };
+        let (catalog, objects) = harness.catalog(Scope::Restore(&target))?;
+        let route = match resolve(&catalog, &target, harness.now()) {
+            // After a rollback two histories can hold the target.
+            Err(refusal) if refusal.kind == ErrorKind::Usage => continue,
+            plan => plan.map_err(|refusal| anyhow!(refusal.reason))?.route,
         };
-        restored.with_context(|| format!("the window to {to} does not restore to {target}"))?;
+        let replay = match route {
+            _ if pending_deletes.contains(&route.backup().key) => continue,
+            Route::Backup(_) => None,
+            Route::Replay { window, base, stop } => {
+                let (store, keys) = ((&catalog, &objects.chain), Identities::default());
+                let checked = Replay::check(store, (window, base), stop, &keys).await?;
+                Some(checked.map_err(|refusal| anyhow!(refusal.reason))?)
+            }
+        };
+        let restored = restore(harness, route.backup(), replay, wanted).await;
+        restored.with_context(|| format!("the window to {to} does not restore to {target:?}"))?;
         harness.count("point restored");
     }
     Ok(())

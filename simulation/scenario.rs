@@ -17,7 +17,7 @@ use super::{
     writer::Writer,
 };
 use crate::{
-    catalog::timeline::Timeline,
+    catalog::{load::Scope, window::Window},
     clock::Clock,
     error::{self, ErrorKind},
     ops::{
@@ -25,7 +25,7 @@ use crate::{
         follow::Follower,
         prune::{PruneOptions, prune},
     },
-    primary::Primary,
+    primary::{Primary, bucket::Bucket},
     secondary::{Secondary, keys},
     store::Store,
 };
@@ -117,8 +117,9 @@ async fn check_recovery(
         tokio::time::sleep(std::time::Duration::from_millis(wait)).await;
         writer.commit_again();
         follower.run().await.context("a fault-free pass failed")?;
-        let index = harness.invariants.lock().unwrap().index.clone();
-        let ranges = Timeline::read(&harness.view(), &index).await?.ranges();
+        let ranges = Vec::from_iter(
+            harness.catalog(Scope::AllWindows)?.0.windows.iter().filter_map(Window::range),
+        );
         let current = harness.history.lock().unwrap().current().clone();
         ensure!(
             ranges.last().is_some_and(|range| range.to.id() == current.commit.id()),
@@ -147,9 +148,11 @@ impl Archiver {
         rng: &mut Rng,
     ) -> Self {
         let network = Network::new(harness, &format!("{job:?}"), slot, rng.fork());
-        let primary = Primary {
-            store: Arc::new(MemoryStore::new("primary", &harness.primary, Some(&network))),
-        };
+        let primary = Primary::new(Bucket::new(Arc::new(MemoryStore::new(
+            "primary",
+            &harness.primary,
+            Some(&network),
+        ))));
         let store = MemoryStore::new("secondary", &harness.secondary, Some(&network));
         let store: Arc<dyn Store> = match bug {
             Some(bug) => Arc::new(FaultyStore::new(store, bug)),
@@ -157,7 +160,7 @@ impl Archiver {
         };
         let harness = harness.clone();
         let clock = Clock::new(move || harness.now() + skew, rng.u64(..));
-        Self { job, network, primary, secondary: Secondary { store, clock }, follower: None }
+        Self { job, network, primary, secondary: Secondary::new(store, clock), follower: None }
     }
 
     async fn run(&mut self) -> Result<()> {
@@ -182,8 +185,14 @@ impl Archiver {
                         harness.invariants.lock().unwrap().has_lost_index,
                     )
                 };
-                let (began, options) =
-                    (checkpoint(), BackupOptions { retention: policy, ..BackupOptions::default() });
+                let (began, options) = (
+                    checkpoint(),
+                    BackupOptions {
+                        retention: policy,
+                        auto_accept: true,
+                        ..BackupOptions::default()
+                    },
+                );
                 let report = backup(primary, secondary, &options).await?;
                 if report.outcome == Outcome::Adopted {
                     harness.count("adoption");
@@ -208,7 +217,8 @@ impl Archiver {
                     .check()?;
             }
             Job::Follow => {
-                let start = || Follower::new(primary.clone(), secondary.clone(), <_>::default());
+                let options = BackupOptions { auto_accept: true, ..BackupOptions::default() };
+                let start = || Follower::new(primary.clone(), secondary.clone(), options);
                 follower.get_or_insert_with(start).poll().await?;
             }
         }

@@ -20,7 +20,7 @@ use crate::{
         synthetic::Log,
         wal::WalLayout,
     },
-    primary::MANIFEST_KEY,
+    primary::bucket::MANIFEST_KEY,
     time::Time,
 };
 

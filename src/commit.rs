@@ -1,5 +1,7 @@
 //! A commit of the primary: its identity, its place in the WAL, and the segment that holds it.
 
+use std::cmp::Ordering;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -9,6 +11,20 @@ use crate::{
 
 /// What makes a commit itself. The fencing token is no part of it: it can change on its own.
 pub(crate) type CommitId<'a> = (&'a str, u64, Time);
+
+/// The order of two commits of one generation, where the counter and the writer's clock agree.
+pub(crate) fn succession(a: CommitId, b: CommitId) -> Option<Ordering> {
+    let order = a.1.cmp(&b.1);
+    (a.0 == b.0 && order == a.2.cmp(&b.2)).then_some(order)
+}
+
+/// The state from which `restore` seeded a generation. A bare archive does not tell it.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub(crate) struct RestoredFrom {
+    pub generation: Option<String>,
+    pub commit_seq: Option<u64>,
+}
 
 /// A commit of the primary, as a manifest names it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -40,6 +56,10 @@ pub(crate) struct Point {
 impl Point {
     pub fn id(&self) -> CommitId<'_> {
         (&self.generation, self.commit_seq, self.committed_at)
+    }
+
+    pub fn succession(&self, other: &Self) -> Option<Ordering> {
+        succession(self.id(), other.id())
     }
 }
 

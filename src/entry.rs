@@ -1,18 +1,21 @@
 //! One backup, as the index records it. The first eight fields are zeropg's; ours are optional.
 
-use std::fmt;
+use std::{cmp::Ordering, fmt};
 
-use chrono::{DateTime, Utc};
+use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    commit::{Commit, CommitId, Point},
+    commit::{self, Commit, CommitId, Point, RestoredFrom},
     postgres::{lsn::Lsn, records::RecordId},
     time::{Stamp, Time},
 };
 
 /// What the name of a generation that `repair-index` had to make up starts with.
 pub(crate) const UNKNOWN_GENERATION: &str = "unknown-";
+
+/// The least difference between two ranks, which are stored to the millisecond.
+pub(crate) const RANK_STEP: TimeDelta = TimeDelta::milliseconds(1);
 
 /// One backup. It serializes as the JSON of an index entry, with every field that it was read with.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -57,6 +60,14 @@ pub struct Entry {
     pub(crate) verified_at: Option<Stamp>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) damaged: Option<Damage>,
+    /// Read through [`Entry::encryption`].
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) recipients: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) restored_from: Option<RestoredFrom>,
+    /// Set while nobody has accepted that its generation took another's place.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) unaccepted: Option<Replacement>,
     /// Whether the commit was read off the key, which lacks the generation and the milliseconds.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) inferred: bool,
@@ -123,6 +134,9 @@ impl Entry {
             locked_until: None,
             verified_at: None,
             damaged: None,
+            recipients: None,
+            restored_from: None,
+            unaccepted: None,
             inferred: false,
             unknown: serde_json::Map::new(),
         }
@@ -166,6 +180,20 @@ impl Entry {
         self.inferred = false;
     }
 
+    pub(crate) fn succession(&self, other: &Self) -> Option<Ordering> {
+        commit::succession(self.commit_id(), other.commit_id())
+    }
+
+    /// When the primary was last seen at this commit, by the archiver's clock.
+    pub(crate) fn observed_at(&self) -> Time {
+        self.observed_at.as_ref().unwrap_or(&self.created_at).time()
+    }
+
+    /// Makes it the backup just before `other`.
+    pub(crate) fn rank_below(&mut self, other: &Self) {
+        self.ranked_at = Some((other.ranked_at() - RANK_STEP).into());
+    }
+
     /// When the primary was last seen in this state, as far as the order of backups goes.
     pub(crate) fn ranked_at(&self) -> Time {
         self.ranked_at.as_ref().or(self.observed_at.as_ref()).unwrap_or(&self.created_at).time()
@@ -179,6 +207,20 @@ impl Entry {
     /// Whether the archive's WAL is the primary's own, so that later WAL can be laid over it.
     pub(crate) fn is_base(&self) -> bool {
         self.start_lsn.is_some() && self.end_lsn.is_some()
+    }
+
+    /// Whether the app wrote on while zeropg made its snapshot, so that the files and the WAL in the
+    /// archive reach past the commit. WAL that stops before the next commit cannot be laid over it.
+    pub(crate) fn is_ahead_of_commit(&self) -> bool {
+        self.is_base() && self.last_record.is_none()
+    }
+
+    pub(crate) fn encryption(&self) -> Encryption {
+        if self.key.ends_with(".age") {
+            Encryption(self.recipients.clone())
+        } else {
+            Encryption::NONE
+        }
     }
 
     /// A warning, if no checksum covers the whole archive, as with zeropg's plain tars.
@@ -198,6 +240,43 @@ impl Entry {
 impl fmt::Display for Entry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "commit {} ({})", self.commit_seq, self.key)
+    }
+}
+
+/// A change of generation that nobody has accepted.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Replacement {
+    /// The last generation that was accepted.
+    pub replaces: String,
+    /// Whether the present generation had been replaced itself, as when two databases take turns.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub returned: bool,
+}
+
+/// The recipients that an object is encrypted to, sorted. The secret key of any one opens it.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Encryption(pub Option<Vec<String>>);
+
+impl Encryption {
+    pub const NONE: Self = Self(Some(Vec::new()));
+    /// It is encrypted, and nothing says to whom.
+    pub const UNRECORDED: Self = Self(None);
+
+    /// False if the secret keys of the recipients `keys` are known not to open it.
+    pub fn may_open(&self, keys: &[String]) -> bool {
+        match &self.0 {
+            Some(names) => names.is_empty() || names.iter().any(|name| keys.contains(name)),
+            None => !keys.is_empty(),
+        }
+    }
+}
+
+impl fmt::Display for Encryption {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Some(names) => f.write_str(&names.join(" or ")),
+            None => f.write_str("a key that was not recorded"),
+        }
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::{fmt, io};
 
+use crate::hint::{self, Hint};
+
 /// What a caller can do about an [`Error`]. Each kind has its own exit code.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
@@ -28,7 +30,7 @@ impl Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:#}", self.0)
+        f.write_str(&describe(&self.0))
     }
 }
 
@@ -46,11 +48,30 @@ impl std::error::Error for Error {}
 pub(crate) struct Fault {
     kind: ErrorKind,
     message: String,
+    hints: Vec<Hint>,
 }
 
 pub(crate) fn fault(kind: ErrorKind, message: impl Into<String>) -> anyhow::Error {
-    let message = message.into();
-    Fault { kind, message }.into()
+    fault_with_hints(kind, message.into(), Vec::new())
+}
+
+pub(crate) fn fault_with_hints(
+    kind: ErrorKind,
+    message: String,
+    hints: Vec<Hint>,
+) -> anyhow::Error {
+    Fault { kind, message, hints }.into()
+}
+
+/// The commands that the error offers.
+pub(crate) fn hints(error: &anyhow::Error) -> &[Hint] {
+    let own = error.chain().find_map(|cause| cause.downcast_ref::<Fault>());
+    own.map_or(&[], |fault| &fault.hints)
+}
+
+/// The whole error on one line, with its hints.
+pub(crate) fn describe(error: &anyhow::Error) -> String {
+    format!("{error:#}{}", hint::inline(hints(error)))
 }
 
 macro_rules! damaged {

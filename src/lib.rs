@@ -43,6 +43,7 @@ mod fleet;
 #[doc(hidden)]
 #[path = "../fuzz/targets/mod.rs"]
 pub mod fuzzing;
+mod hint;
 mod ops;
 mod pipeline;
 mod postgres;
@@ -57,6 +58,7 @@ mod text;
 mod time;
 
 pub use archive::encryption::{Identities, Recipients};
+pub use catalog::target::Select;
 #[doc(hidden)]
 pub use cli::main as run_command_line;
 pub use engine::EngineOptions;
@@ -67,10 +69,23 @@ pub use ops::{
     list::{Damaged, ListReport, list},
     prune::{Failure, Found, PruneOptions, PruneReport, prune},
     restore::{RestoreOptions, RestoreReport, restore},
-    select::Select,
 };
 pub use pipeline::progress::Progress;
 pub use primary::Primary;
 pub use retention::{Blocked, Deleted, Kept, Plan, Policy, Reason, retain};
 pub use secondary::Secondary;
 pub use store::StoreConfig;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// It need only compile: callers run these on `tokio::spawn`.
+    fn _operations_can_move_between_threads(primary: &Primary, secondary: &Secondary) {
+        fn is_send(_: impl Send) {}
+        is_send(backup(primary, secondary, &BackupOptions::default()));
+        is_send(restore(secondary, "", &RestoreOptions::default()));
+        is_send(prune(secondary, &PruneOptions::default()));
+        is_send(list(secondary));
+    }
+}

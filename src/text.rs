@@ -75,6 +75,12 @@ pub(crate) fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
+/// `a, b, c, ...`
+pub(crate) fn first_few(items: &[impl AsRef<str>]) -> String {
+    let shown: Vec<_> = items.iter().take(3).map(AsRef::as_ref).collect();
+    shown.join(", ") + if items.len() > 3 { ", ..." } else { "" }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

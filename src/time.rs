@@ -1,6 +1,6 @@
 //! Times as the stored formats spell them.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use chrono::{DateTime, Datelike, SecondsFormat, SubsecRound, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
@@ -124,6 +124,16 @@ fn parse_at(text: &str, now: Time) -> Option<Time> {
 /// A time for people: `2026-06-13 02:00:05 UTC`.
 pub(crate) fn show(time: Time) -> String {
     time.format("%Y-%m-%d %H:%M:%S UTC").to_string()
+}
+
+/// The two largest units of a duration: `3d 4h`.
+pub(crate) fn roughly(duration: Duration) -> String {
+    let seconds = duration.as_secs();
+    let parts = [(86_400, u64::MAX, 'd'), (3600, 24, 'h'), (60, 60, 'm'), (1, 60, 's')]
+        .map(|(unit, wrap, letter)| (seconds / unit % wrap, letter));
+    let shown = parts.iter().skip_while(|part| part.0 == 0).take(2).filter(|part| part.0 > 0);
+    let words: Vec<_> = shown.map(|(number, letter)| format!("{number}{letter}")).collect();
+    if words.is_empty() { "0s".into() } else { words.join(" ") }
 }
 
 #[cfg(test)]

@@ -128,7 +128,7 @@ pub(super) fn chunk(input: &[u8]) -> bool {
     assert_eq!(chunk.header.start_lsn.0 + wal.len() as u64, chunk.header.end_lsn.0);
 
     let rebuilt = Chunk::build(chunk.header, &wal, &Recipients::default()).unwrap();
-    let again = Chunk::take(&mut rebuilt.stored.clone()).unwrap();
+    let again = Chunk::take(&mut rebuilt.bytes().unwrap().clone()).unwrap();
     assert_eq!(again.wal(&Identities::default()).unwrap(), wal);
     true
 }

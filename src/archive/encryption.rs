@@ -1,6 +1,7 @@
 //! Encryption with age. Writing needs only public keys.
 
 use std::{
+    collections::BTreeSet,
     fmt,
     io::{self, Write},
     path::Path,
@@ -12,23 +13,37 @@ use anyhow::Result;
 
 use super::writer::Sink;
 use crate::{
+    entry::Encryption,
     error::{damaged, from_decoder, usage},
     pipeline::chunks::{self, Chunks, Cursor},
     text,
 };
 
-type PublicKey = Arc<dyn age::Recipient + Send + Sync>;
-type SecretKey = Arc<dyn age::Identity + Send + Sync>;
+/// A key, and the name by which the index knows its public half.
+type Named<K> = (String, Arc<K>);
+type PublicKey = Named<dyn age::Recipient + Send + Sync>;
+type SecretKey = Named<dyn age::Identity + Send + Sync>;
 
 #[expect(deprecated, reason = "`age-keygen` makes X25519 keys unless it is asked for others")]
 fn public_key(text: &str) -> Option<PublicKey> {
-    let classic = text.parse().map(|key: x25519::Recipient| Arc::new(key) as PublicKey);
-    classic.or_else(|_| text.parse().map(|key: pq::Recipient| Arc::new(key) as PublicKey)).ok()
+    let classic = text.parse().map(|key: x25519::Recipient| (name(&key), Arc::new(key) as _));
+    classic
+        .or_else(|_| text.parse().map(|key: pq::Recipient| (name(&key), Arc::new(key) as _)))
+        .ok()
 }
 
 fn secret_key(text: &str) -> Option<SecretKey> {
-    let classic = text.parse().map(|key: x25519::Identity| Arc::new(key) as SecretKey);
-    classic.or_else(|_| text.parse().map(|key: pq::Identity| Arc::new(key) as SecretKey)).ok()
+    let classic = |key: x25519::Identity| (name(&key.to_public()), Arc::new(key) as _);
+    let hybrid = |key: pq::Identity| (name(&key.to_public()), Arc::new(key) as _);
+    text.parse().map(classic).or_else(|_| text.parse().map(hybrid)).ok()
+}
+
+/// The public key itself, or the two ends of a post-quantum one, which has 2,000 characters.
+fn name(key: &impl ToString) -> String {
+    match key.to_string() {
+        long if long.len() > 100 => format!("{}...{}", &long[..40], &long[long.len() - 20..]),
+        short => short,
+    }
 }
 
 /// The public keys that archives are encrypted to. The default is none: no encryption.
@@ -58,12 +73,17 @@ impl Recipients {
         self.0.is_empty()
     }
 
+    pub(crate) fn encryption(&self) -> Encryption {
+        let names: BTreeSet<_> = self.0.iter().map(|(name, _)| name.clone()).collect();
+        Encryption(Some(names.into_iter().collect()))
+    }
+
     /// Encrypts what is written to `out`; with no recipient it is `out` itself.
     pub(crate) fn encrypt<'a>(&self, out: Box<dyn Sink + 'a>) -> Result<Box<dyn Sink + 'a>> {
         if self.is_empty() {
             return Ok(out);
         }
-        let keys = self.0.iter().map(|key| key.as_ref() as &dyn age::Recipient);
+        let keys = self.0.iter().map(|(_, key)| key.as_ref() as &dyn age::Recipient);
         Ok(Box::new(age::Encryptor::with_recipients(keys)?.wrap_output(out)?))
     }
 }
@@ -114,11 +134,16 @@ impl Identities {
         self.0.is_empty()
     }
 
+    /// The names of their public halves.
+    pub(crate) fn recipients(&self) -> Vec<String> {
+        self.0.iter().map(|(name, _)| name.clone()).collect()
+    }
+
     pub(crate) fn decrypt(&self, source: Chunks) -> Result<Chunks> {
         if self.is_empty() {
             return Err(Locked::NoKey.into());
         }
-        let keys = self.0.iter().map(|key| key.as_ref() as &dyn age::Identity);
+        let keys = self.0.iter().map(|(_, key)| key.as_ref() as &dyn age::Identity);
         match age::Decryptor::new(Cursor::new(source)).and_then(|header| header.decrypt(keys)) {
             Ok(plain) => Ok(chunks::from_reader(plain, |error| from_decoder("age", error))),
             Err(DecryptError::NoMatchingKeys) => Err(Locked::WrongKey.into()),

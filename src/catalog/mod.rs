@@ -1,5 +1,170 @@
-//! What can be restored.
+//! The catalog: which states of the database a secondary can restore.
+//!
+//! A secondary has two records, the backup index and the WAL chain, and this is the one place that
+//! joins them. [`load`] reads the store once. All else here is pure: [`resolve`] turns a target
+//! into a restore plan or a refusal, and `retention` decides from the same value what may go.
 
-mod bases;
-pub(crate) mod retain;
-pub(crate) mod timeline;
+pub(crate) mod generation;
+pub(crate) mod infer;
+pub(crate) mod load;
+pub(crate) mod resolve;
+pub(crate) mod target;
+#[cfg(test)]
+pub(crate) mod testing;
+pub(crate) mod window;
+
+use std::{
+    cmp::Ordering,
+    collections::{BTreeMap, BTreeSet},
+};
+
+use self::window::Window;
+use crate::{
+    commit::Point,
+    entry::Entry,
+    secondary::{index::Index, rebuild::commit_of_key},
+    text::{count, first_few},
+    time::Time,
+};
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Catalog {
+    /// The stored index, with the `unlisted` backups added.
+    pub index: Index,
+    /// The keys of whole backups that the stored index lacks, as when an older one was put back.
+    pub unlisted: BTreeSet<String>,
+    /// An archive with no entry anywhere, whose name shows a later commit than all that is known.
+    pub stray: Option<Entry>,
+    /// The keys of all archives that have no entry anywhere.
+    pub undescribed: Vec<String>,
+    /// What is wrong with the objects of backups that are gone or have another size, by key.
+    pub defects: BTreeMap<String, String>,
+    /// Oldest first.
+    pub windows: Vec<Window>,
+    /// What is wrong with the WAL, as far as that shows without reading every chunk.
+    pub problems: Vec<String>,
+    /// What is wrong with the chain's last chunk, if it may hold a commit that no backup does.
+    pub unreadable_end: Option<String>,
+}
+
+/// A commit that the secondary has a record of. It need not be restorable.
+#[derive(Debug, Clone)]
+pub(crate) struct ArchivedCommit {
+    pub point: Point,
+    /// When the primary was seen at it, by the archiver's clock.
+    pub observed_at: Time,
+}
+
+impl ArchivedCommit {
+    pub fn of_backup(entry: &Entry) -> Self {
+        Self { point: entry.point(), observed_at: entry.observed_at() }
+    }
+
+    /// The later of two commits of one generation. Where their numbers and their times disagree,
+    /// as after a rollback, it is the one that the primary was seen at last.
+    fn later(a: Option<Self>, b: Option<Self>) -> Option<Self> {
+        let (Some(x), Some(y)) = (&a, &b) else { return a.or(b) };
+        let order = x.point.succession(&y.point).filter(|order| order.is_ne());
+        match order.unwrap_or(x.observed_at.cmp(&y.observed_at)) {
+            Ordering::Greater => a,
+            _ => b,
+        }
+    }
+}
+
+impl Catalog {
+    /// Newest last.
+    pub fn backups(&self) -> &[Entry] {
+        self.index.backups()
+    }
+
+    /// The backups that the stored index has.
+    pub fn listed(&self) -> impl DoubleEndedIterator<Item = &Entry> {
+        self.backups().iter().filter(|entry| self.is_listed(entry))
+    }
+
+    pub fn is_listed(&self, entry: &Entry) -> bool {
+        !self.unlisted.contains(&entry.key)
+            && self.stray.as_ref().is_none_or(|it| it.key != entry.key)
+    }
+
+    /// What is wrong with a backup's object, or with the database in it.
+    pub fn damage<'a>(&'a self, entry: &'a Entry) -> Option<&'a str> {
+        self.defects.get(&entry.key).map(String::as_str).or(entry.damage())
+    }
+
+    pub fn is_sound(&self, entry: &Entry) -> bool {
+        self.damage(entry).is_none()
+    }
+
+    /// Whether its object is as it was written. The database in it may still be damaged.
+    pub fn is_intact(&self, entry: &Entry) -> bool {
+        !entry.is_damaged_in_store() && !self.defects.contains_key(&entry.key)
+    }
+
+    /// The generation that the primary was last seen in.
+    pub fn current_generation(&self) -> Option<&str> {
+        let newest = self.index.newest();
+        // A window outlives its base only where the base was lost together with its entry.
+        let orphaned = self.windows.last().and_then(Window::end).filter(|end| {
+            self.backups().iter().all(|entry| {
+                entry.generation() != end.generation && entry.committed_at() < end.committed_at
+            })
+        });
+        orphaned.map(|end| end.generation.as_str()).or(newest.map(Entry::generation))
+    }
+
+    /// Every generation, the latest first.
+    pub fn generations(&self) -> Vec<&str> {
+        let of_backups = self.backups().iter().rev().map(Entry::generation);
+        let of_windows = self.windows.iter().rev().map(Window::generation);
+        let mut seen = BTreeSet::new();
+        of_backups.chain(of_windows).filter(|name| seen.insert(*name)).collect()
+    }
+
+    /// Newest last.
+    pub fn backups_of<'a>(
+        &'a self,
+        generation: &'a str,
+    ) -> impl DoubleEndedIterator<Item = &'a Entry> {
+        self.backups().iter().filter(move |entry| entry.generation() == generation)
+    }
+
+    /// Oldest first.
+    pub fn windows_of<'a>(
+        &'a self,
+        generation: &'a str,
+    ) -> impl DoubleEndedIterator<Item = &'a Window> {
+        self.windows.iter().filter(move |window| window.generation() == generation)
+    }
+
+    /// The generation's last archived commit, from a backup or from WAL.
+    pub fn last_commit(&self, generation: &str) -> Option<ArchivedCommit> {
+        let backup = self.backups_of(generation).next_back().map(ArchivedCommit::of_backup);
+        ArchivedCommit::later(backup, self.windows_of(generation).rev().find_map(Window::archived))
+    }
+
+    /// The generation's last commit that restores to a sound database.
+    pub fn last_sound_commit(&self, generation: &str) -> Option<ArchivedCommit> {
+        let backup = self.backups_of(generation).rfind(|entry| self.is_sound(entry));
+        let window = self.windows_of(generation).rfind(|window| window.has_sound_base());
+        ArchivedCommit::later(
+            backup.map(ArchivedCommit::of_backup),
+            window.and_then(Window::archived),
+        )
+    }
+
+    /// A warning that names the backups which the stored index lacks.
+    pub fn unlisted_warning(&self) -> Option<String> {
+        let mut keys: Vec<_> = self.unlisted.iter().chain(&self.undescribed).collect();
+        keys.sort_by_key(|key| std::cmp::Reverse(commit_of_key(key).map(|(_, time)| time)));
+        (!keys.is_empty()).then(|| {
+            format!(
+                "the index does not know {} in the store ({}); it may be an older copy, and \
+                 `archiver repair-index` brings it up to date",
+                count(keys.len(), "archive"),
+                first_few(&keys)
+            )
+        })
+    }
+}

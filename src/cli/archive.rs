@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::ValueEnum;
 
-use super::engine::EngineArgs;
+use super::{accept::AutoAcceptArgs, engine::EngineArgs};
 use crate::{
     archive::encryption::{Identities, Recipients},
     entry::{Codec, Method},
@@ -29,6 +29,11 @@ pub(super) struct ArchiveArgs {
     /// Encrypt to this age public key (repeatable). zeropg cannot read the result
     #[arg(long, value_name = "RECIPIENT", value_delimiter = ',')]
     encrypt_to: Vec<String>,
+    /// Go on without encryption, although the newest backup is encrypted
+    #[arg(long)]
+    allow_unencrypted: bool,
+    #[command(flatten)]
+    generations: AutoAcceptArgs,
     #[command(flatten)]
     pub engine: EngineArgs,
 }
@@ -69,6 +74,8 @@ impl ArchiveArgs {
             },
             level: self.level,
             encrypt_to: Recipients::parse(&self.encrypt_to)?,
+            allow_unencrypted: self.allow_unencrypted,
+            auto_accept: self.generations.auto_accept,
             scratch_dir: self.engine.scratch_dir.clone(),
             engine: self.engine.options(),
             retention,

@@ -11,7 +11,11 @@ use super::{
     stores::{PrimaryArgs, SecondaryArgs},
     tiers::TierArgs,
 };
-use crate::{fleet::Backed, ops::backup::Outcome, text::size, time::show};
+use crate::{
+    ops::backup::{BackupReport, Outcome, backup},
+    text::size,
+    time::show,
+};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -27,6 +31,9 @@ pub(super) struct Args {
     /// Say what would be done, and write and delete nothing
     #[arg(long)]
     dry_run: bool,
+    /// Pass a database that has left the primary, as a deleted tenant has
+    #[arg(long, requires = "fleet")]
+    ignore_vanished: bool,
     #[command(flatten)]
     primary: PrimaryArgs,
     #[command(flatten)]
@@ -49,37 +56,40 @@ impl Args {
         let secondary =
             crate::secondary::Secondary::open(&self.tier.apply(self.secondary.config())).await?;
         if let Some(fleet) = self.fleet.open(&secondary)? {
+            let mut databases = fleet.live(&primary).await?;
+            if !self.ignore_vanished {
+                databases = fleet.vanished(&databases).await?.join(databases);
+            }
             let back_up = async |name: &str, secondary| {
                 fleet.back_up(&primary, name, &secondary, &options).await
             };
-            return fleet::show(out, fleet.each(fleet.live(&primary).await?, back_up).await);
+            return fleet::show(out, fleet.each(databases, back_up).await);
         }
         options.progress = out.progress();
-        let report =
-            Backed::from(crate::ops::backup::backup(&primary, &secondary, &options).await?);
+        let report = backup(&primary, &secondary, &options).await.map_err(|error| error.0)?;
         out.show(&report, describe)?;
         report.verdict()
     }
 }
 
-impl Row for Backed {
+impl Row for BackupReport {
     fn summary(&self) -> String {
         let parts = [Some(headline(self)), self.retention.as_ref().map(prune::summary)];
         parts.into_iter().flatten().collect::<Vec<_>>().join(". ")
     }
 
     fn verdict(&self) -> Result<()> {
-        self.check()
+        self.check().map_err(|error| error.0)
     }
 }
 
-fn describe(report: &Backed) -> Vec<String> {
+fn describe(report: &BackupReport) -> Vec<String> {
     let key = report.backup.as_ref().map(|entry| format!("  {}", entry.key));
     let pruned = report.retention.as_ref().map(prune::summary);
     [Some(headline(report)), key, pruned].into_iter().flatten().collect()
 }
 
-fn headline(report: &Backed) -> String {
+fn headline(report: &BackupReport) -> String {
     let verb = match report.outcome {
         Outcome::Created => "Created",
         Outcome::Adopted => "Adopted",

@@ -18,6 +18,7 @@ use super::{
     tiers::{ThawArgs, TierArgs},
 };
 use crate::{
+    catalog::target::Select,
     daemon::{
         self, Heartbeat, Settings, Signals, Task,
         schedule::{Schedule, parse_zone},
@@ -77,7 +78,7 @@ struct TimingArgs {
     /// When to verify the newest backup
     #[arg(long, value_name = "CRON")]
     verify_schedule: Option<String>,
-    /// When to restore the newest backup and boot it. Needs Node
+    /// When to restore the last archived commit and boot it. Needs Node
     #[arg(long, value_name = "CRON")]
     drill_schedule: Option<String>,
     /// The zone that the schedules are in, such as Europe/Berlin
@@ -147,7 +148,8 @@ impl Args {
         }
         let backup = self.archive.options(self.retention.policy()?)?;
         let identities = self.identity.read()?;
-        let drill = self.checks.options(&self.archive.engine, identities.clone());
+        let mut drill = self.checks.options(&self.archive.engine, identities.clone());
+        drill.restore.select = Select::Latest;
         if timing.drill_schedule.is_some() {
             if !backup.encrypt_to.is_empty() && identities.is_empty() {
                 return Err(usage!(

@@ -3,13 +3,14 @@
 use anyhow::Result;
 
 use super::{
+    accept::AutoAcceptArgs,
     output::Output,
     retention::RetentionArgs,
     stores::{PrimaryArgs, SecondaryArgs},
     tiers::TierArgs,
 };
 use crate::{
-    ops::doctor::{self, DoctorReport, Status},
+    ops::doctor::{self, DoctorOptions, DoctorReport, Status},
     secondary::Secondary,
 };
 
@@ -23,6 +24,9 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Args {
+    /// Check the set-up for a `run` with this flag
+    #[arg(long)]
+    follow_wal: bool,
     #[command(flatten)]
     primary: PrimaryArgs,
     #[command(flatten)]
@@ -31,14 +35,20 @@ pub(super) struct Args {
     tier: TierArgs,
     #[command(flatten)]
     retention: RetentionArgs,
+    #[command(flatten)]
+    generations: AutoAcceptArgs,
 }
 
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
-        let policy = self.retention.policy()?;
+        let options = DoctorOptions {
+            policy: self.retention.policy()?,
+            follow_wal: self.follow_wal,
+            auto_accept: self.generations.auto_accept,
+        };
         let primary = self.primary.open().await?;
         let secondary = Secondary::open(&self.tier.apply(self.secondary.config())).await?;
-        let report = doctor::run(&primary, &secondary, &policy).await;
+        let report = doctor::run(&primary, &secondary, &options).await?;
         out.show(&report, describe)?;
         report.check()
     }

@@ -3,8 +3,8 @@
 use anyhow::Result;
 
 use super::{
-    archive::IdentityArgs, engine::EngineArgs, output::Output, select::PointArgs,
-    stores::SecondaryArgs, tiers::ThawArgs,
+    archive::IdentityArgs, engine::EngineArgs, output::Output, stores::SecondaryArgs,
+    target::TargetArgs, tiers::ThawArgs,
 };
 use crate::{
     archive::encryption::Identities,
@@ -30,7 +30,7 @@ pub(super) struct Args {
     #[command(flatten)]
     checks: CheckArgs,
     #[command(flatten)]
-    point: PointArgs,
+    point: TargetArgs,
     #[command(flatten)]
     secondary: SecondaryArgs,
     #[command(flatten)]

@@ -10,9 +10,12 @@ use super::{
     stores::SecondaryArgs,
 };
 use crate::{
+    commit::Point,
     entry::Entry,
     ops::list::ListReport,
+    ops::list::NeededKey,
     text::{count, size},
+    time::Stamp,
     time::show,
 };
 
@@ -69,11 +72,20 @@ fn total(report: &ListReport) -> String {
 }
 
 fn describe(report: &ListReport) -> Vec<String> {
-    let Some(newest) = report.backups.last() else { return vec!["No backups".into()] };
+    let mut lines =
+        report.backups.last().map_or(vec!["No backups".into()], |it| backups(report, it));
+    for section in [windows(report), keys(report), tombstoned(report), latest(report)] {
+        lines.extend((!section.is_empty()).then(String::new).into_iter().chain(section));
+    }
+    lines
+}
+
+fn backups(report: &ListReport, newest: &Entry) -> Vec<String> {
     let damaged: HashMap<_, _> = report.damaged.iter().map(|it| (&it.key, &it.reason)).collect();
     let row = |entry: &Entry| {
         let notes = [
             (entry.key == newest.key).then(|| "newest".into()),
+            entry.unaccepted.as_ref().map(|_| "not accepted".into()),
             entry.storage_class.clone(),
             damaged.get(&entry.key).map(|reason| format!("damaged: {reason}")),
             entry
@@ -94,6 +106,66 @@ fn describe(report: &ListReport) -> Vec<String> {
     let headings = [">COMMIT", "COMMITTED", "GENERATION", ">SIZE", "KEY", "NOTES"];
     let mut lines = table(headings, report.backups.iter().map(row));
     lines.push(total(report));
-    lines.extend(super::timeline::describe(report));
     lines
+}
+
+/// Draws the windows that can be restored, and the gaps between them.
+fn windows(report: &ListReport) -> Vec<String> {
+    let point = |edge: char, it: &Point| {
+        format!(
+            "  {edge} {}  commit {}  LSN {}",
+            Stamp::from(it.committed_at),
+            it.commit_seq,
+            it.lsn
+        )
+    };
+    let mut lines = Vec::from_iter(report.windows.first().map(|_| "Archived WAL:".into()));
+    let (mut gaps, mut before) = (report.gaps.iter().peekable(), None);
+    for window in &report.windows {
+        let gap = gaps.next_if(|gap| Some(&gap.from) == before && gap.to == window.from);
+        lines.extend(gap.map(|gap| format!("  ╳ gap: {}", gap.reason)));
+        lines.push(point('┌', &window.from));
+        lines.push(format!("  │ any time, LSN or commit of generation {}", window.to.generation));
+        lines.push(point('└', &window.to));
+        before = Some(&window.to);
+    }
+    lines
+}
+
+fn keys(report: &ListReport) -> Vec<String> {
+    let line = |NeededKey { recipients, backups, windows }: &NeededKey| {
+        format!("  {recipients}: {}, {}", count(*backups, "backup"), count(*windows, "WAL window"))
+    };
+    let heading = report.keys.first().map(|_| "Keep the secret keys of:".into());
+    heading.into_iter().chain(report.keys.iter().map(line)).collect()
+}
+
+fn tombstoned(report: &ListReport) -> Vec<String> {
+    let heading =
+        "Pruned, and still in the store until a prune with a rule; `restore --file` reads a copy:";
+    let keys = report.tombstoned.iter().map(|key| format!("  {key}"));
+    report.tombstoned.first().map(|_| heading.into()).into_iter().chain(keys).collect()
+}
+
+fn latest(report: &ListReport) -> Vec<String> {
+    let commit = |it: &Point| {
+        format!(
+            "commit {} of {}, generation {}",
+            it.commit_seq,
+            show(it.committed_at),
+            it.generation
+        )
+    };
+    match &report.latest[..] {
+        [] => Vec::new(),
+        [only] => vec![format!("The last commit that can be restored is {}", commit(only))],
+        several => {
+            let heading =
+                "The database was replaced, and nobody has accepted that. Each ends with:";
+            [heading.into()]
+                .into_iter()
+                .chain(several.iter().map(|it| format!("  {}", commit(it))))
+                .collect()
+        }
+    }
 }

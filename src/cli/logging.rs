@@ -16,6 +16,9 @@ use tracing_subscriber::{
 
 use crate::{text::printable, time::Stamp};
 
+/// The field whose lines are printed below the message, so that a command can be copied.
+const HINTS: &str = "hints";
+
 #[derive(clap::Args)]
 #[command(next_help_heading = "General")]
 #[group(skip)]
@@ -118,17 +121,22 @@ impl LogWriter {
         let now = Stamp::from(Utc::now()).to_string();
         let level =
             if level == Level::WARN { "warning".into() } else { level.as_str().to_lowercase() };
+        fields.retain(|name, value| name != HINTS || value != "");
         if self.format == Format::Json {
             let head = [("time".into(), now.into()), ("level".into(), level.into())];
             return Value::Object(head.into_iter().chain(fields).collect()).to_string();
         }
         let message = fields.shift_remove("message").unwrap_or_default();
+        let hints = fields.shift_remove(HINTS).unwrap_or_default();
         let mut text = message.as_str().unwrap_or_default().to_owned();
         text.extend(fields.iter().map(|(name, value)| format!(" {name}={value}")));
-        match (self.format, level.as_str()) {
+        let line = match (self.format, level.as_str()) {
             (Format::Plain, _) => format!("{now} {level}: {}", printable(&text)),
             (_, "info") => printable(&text).into(),
             _ => format!("{level}: {}", printable(&text)),
-        }
+        };
+        let hints =
+            hints.as_str().unwrap_or_default().lines().map(|it| format!("\n{}", printable(it)));
+        line + &hints.collect::<String>()
     }
 }

@@ -1,5 +1,6 @@
 //! The command line: its commands, and how a run starts and ends.
 
+mod accept;
 mod archive;
 mod archive_wal;
 mod backup;
@@ -18,12 +19,11 @@ mod prune;
 mod repair;
 mod restore;
 mod retention;
-mod select;
 mod settings;
 mod status;
 mod stores;
+mod target;
 mod tiers;
-mod timeline;
 mod verify;
 
 use std::{path::PathBuf, process::ExitCode, time::Duration};
@@ -36,6 +36,7 @@ use self::output::Output;
 use crate::{
     allocator,
     error::{self, ErrorKind},
+    hint,
     pipeline::blocking,
 };
 
@@ -46,7 +47,7 @@ const EXAMPLES: &str = "\
 Examples:
   archiver backup-once --primary s3://app/db --secondary /mnt/cold --window-days 14
   archiver list --secondary /mnt/cold
-  archiver restore --secondary /mnt/cold --into ./pgdata
+  archiver restore --secondary /mnt/cold --latest --into ./pgdata
 
 Settings:
   Every flag is also a variable (--keep-last is ARCHIVER_KEEP_LAST) and a key in the --config
@@ -82,6 +83,7 @@ enum Command {
     Verify(verify::Args),
     Drill(drill::Args),
     Engine(engine_install::Args),
+    Accept(accept::Args),
     RepairIndex(repair::Args),
     Status(status::Args),
     Doctor(doctor::Args),
@@ -102,6 +104,7 @@ impl Command {
             Self::Verify(args) => until_signal(args.run(out)).await,
             Self::Drill(args) => until_signal(args.run(out)).await,
             Self::Engine(args) => until_signal(args.run(out)).await,
+            Self::Accept(args) => until_signal(args.run(out)).await,
             Self::RepairIndex(args) => until_signal(args.run(out)).await,
             Self::Status(args) => until_signal(args.run(out)).await,
             Self::Doctor(args) => until_signal(args.run(out)).await,
@@ -121,7 +124,7 @@ pub fn main() -> ExitCode {
     let out = Output::new(cli.json, cli.logging.start());
     let Err(error) = run(cli.command, &out) else { return ExitCode::SUCCESS };
     out.end_progress();
-    tracing::error!("{error:#}");
+    tracing::error!(hints = hint::lines(error::hints(&error)).join("\n"), "{error:#}");
     ExitCode::from(match error::kind(&error) {
         ErrorKind::Failed => 1,
         ErrorKind::Usage => 2,

@@ -8,8 +8,8 @@ use clap::ArgGroup;
 use super::{
     archive::IdentityArgs,
     output::Output,
-    select::PointArgs,
     stores::{PrimaryAccess, SecondaryAccess},
+    target::TargetArgs,
     tiers::ThawArgs,
 };
 use crate::{
@@ -23,8 +23,8 @@ use crate::{
 
 const EXAMPLES: &str = "\
 Examples:
-  archiver restore --secondary /mnt/cold --into ./pgdata
-  archiver restore --secondary s3://cold/db --seq 412 --into-primary s3://app/db-restored
+  archiver restore --secondary /mnt/cold --latest --into ./pgdata
+  archiver restore --secondary s3://cold/db --latest --into-primary s3://app/db-restored
   archiver restore --secondary s3://cold/db --to-time '2026-06-13 14:31:59+02' --dry-run
   archiver restore --file backup.tar.gz --into ./pgdata";
 
@@ -51,7 +51,7 @@ pub(super) struct Args {
     #[arg(long)]
     dry_run: bool,
     #[command(flatten)]
-    point: PointArgs,
+    point: TargetArgs,
     #[command(flatten)]
     secondary_access: SecondaryAccess,
     #[command(flatten)]
@@ -88,7 +88,7 @@ impl Args {
         let secondary = Secondary::open(&self.thaw.apply(config)).await?;
         let report = restore::run(&secondary, &destination, &options).await?;
         out.show(&report, |it| {
-            let RestoreReport { backup, stop_point, dry_run, files, bytes, new_generation } =
+            let RestoreReport { backup, stop_point, dry_run, files, bytes, new_generation, .. } =
                 it.clone();
             describe(
                 Some(&backup),
@@ -116,7 +116,7 @@ fn describe(
     };
     let place = match destination {
         Destination::Dir(dir) => format!(" into {}", dir.display()),
-        Destination::Primary(primary) => format!(" into the primary {}", primary.store.url("")),
+        Destination::Primary(primary) => format!(" into the primary {}", primary.url()),
         Destination::Nowhere => String::new(),
     };
     let details = [

@@ -71,7 +71,7 @@ fn added_flags(root: &Command, args: &[OsString]) -> Result<Vec<String>, String>
     // Any other setting of another command is ignored, so that one file serves them all.
     if let Some(dry_run) = variables.get("dry-run").or(file.get("dry-run"))
         && dry_run.as_switch()?
-        && matches!(name, "run" | "archive-wal" | "verify")
+        && matches!(name, "run" | "archive-wal" | "verify" | "accept")
     {
         return Err(format!("{} asks for a dry run, which `{name}` cannot do", dry_run.source));
     }

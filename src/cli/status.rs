@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::{
+    accept::AutoAcceptArgs,
     daemon::duration,
     fleet::{self, FleetArgs, Row},
     output::Output,
@@ -12,6 +13,7 @@ use super::{
 };
 use crate::{
     error::damaged,
+    hint,
     ops::status::{self, StatusOptions, StatusReport},
     text::count,
     time::{Time, show},
@@ -38,6 +40,8 @@ pub(super) struct Args {
     secondary: SecondaryArgs,
     #[command(flatten)]
     fleet: FleetArgs,
+    #[command(flatten)]
+    generations: AutoAcceptArgs,
 }
 
 impl Args {
@@ -48,6 +52,7 @@ impl Args {
             max_lag: self.max_lag,
             allow_new: fleet.is_some(),
             allow_vanished: self.ignore_vanished,
+            auto_accept: self.generations.auto_accept,
         };
         let Some(fleet) = fleet else {
             let report = status::run(&primary, &secondary, &options).await?;
@@ -71,7 +76,7 @@ impl Args {
 
 impl Row for StatusReport {
     fn summary(&self) -> String {
-        format!("{}: {}", self.state, self.reason)
+        format!("{}: {}{}", self.state, self.reason, hint::inline(&self.hints))
     }
 
     fn verdict(&self) -> Result<()> {
@@ -94,5 +99,8 @@ fn describe(report: &StatusReport) -> Vec<String> {
     let details = [("primary", primary), ("backup", backup), ("WAL", wal)];
     let details =
         details.into_iter().filter_map(|(what, text)| Some(format!("  {what:8} {}", text?)));
-    std::iter::once(format!("{verdict}: {}", report.reason)).chain(details).collect()
+    std::iter::once(format!("{verdict}: {}", report.reason))
+        .chain(details)
+        .chain(hint::lines(&report.hints))
+        .collect()
 }

@@ -6,8 +6,8 @@ use super::{
     archive::IdentityArgs,
     fleet::{self, FleetArgs, Row},
     output::{Output, table},
-    select::SelectArgs,
     stores::SecondaryArgs,
+    target::SelectArgs,
     tiers::ThawArgs,
 };
 use crate::{
@@ -55,8 +55,14 @@ impl Args {
         };
         let secondary = Secondary::open(&self.thawing.apply(self.secondary.config())).await?;
         if let Some(fleet) = self.fleet.open(&secondary)? {
-            let verify = async |member| fleet.transfer(verify::run(&member, &options)).await;
-            return fleet::each_stored(out, &fleet, verify).await;
+            let verify =
+                async |_: &str, member| fleet.transfer(verify::run(&member, &options)).await;
+            let databases = fleet.stored().await?;
+            // One shard of a small fleet may well be empty.
+            if databases.is_empty() && fleet.is_whole() {
+                return Err(secondary.no_backups());
+            }
+            return fleet::show(out, fleet.each(databases, verify).await);
         }
         options.progress = out.progress();
         let report = verify::run(&secondary, &options).await?;
@@ -96,6 +102,7 @@ fn describe(report: &VerifyReport) -> Vec<String> {
 fn wal_summary(wal: &ChainReport) -> String {
     let status = match (wal.problems.len(), wal.unopened) {
         (0, 0) => Status::Sound,
+        (0, _) if wal.wrong_key.is_some() => Status::Failed,
         (0, _) => Status::StoredBytesOnly,
         _ => Status::Damaged,
     };

@@ -9,11 +9,11 @@ use tokio::time::{Instant, timeout};
 
 use super::{events::Event, metrics::Overview};
 use crate::{
-    ops::status::{ArchiveStatus, Archived, Wait, snapshot_seq},
+    ops::status::{ArchiveStatus, Archived, Wait},
     primary::{
         Primary,
+        bucket::Watch,
         manifest::{Manifest, State},
-        watch::Watch,
     },
     secondary::Secondary,
     time::Time,
@@ -74,13 +74,13 @@ impl DatabaseState {
             }
             Event::WalArchived(point) => {
                 let Some(archived) = &mut self.archived else { return false };
-                return archived.wal.replace(point.clone()) != Some(point) && !is_up_to_date;
+                return archived.advance_wal(point) && !is_up_to_date;
             }
         }
         false
     }
 
-    pub async fn refresh(&mut self, primary: &Primary, secondary: &Secondary) {
+    pub async fn refresh(&mut self, primary: &Primary, secondary: &Secondary, auto_accept: bool) {
         if !matches!(self.secondary, Read::DoneAt(at) if at.elapsed() < REREAD_INTERVAL) {
             let archived = self.secondary.attempt(Archived::read(secondary)).await;
             self.archived = archived.or(self.archived.take());
@@ -91,7 +91,7 @@ impl DatabaseState {
         let (Some((state, _)), Some(archived)) = (self.manifest.as_deref(), &self.archived) else {
             return;
         };
-        let (status, wait) = archived.judge(state, now);
+        let (status, wait) = archived.judge(state, now, auto_accept);
         self.status = Some(status);
         let State::Committed(manifest) = state else {
             (self.backlog.wait, self.wal_backlog.wait) = (None, None);
@@ -110,7 +110,7 @@ impl DatabaseState {
         let is_new = match &archived.newest {
             None => wants_first,
             Some(newest) if newest.generation() != manifest.commit.generation => true,
-            Some(newest) => match snapshot_seq(manifest) {
+            Some(newest) => match manifest.snapshot_seq() {
                 Some(seq) => seq > newest.commit_seq,
                 None => manifest.flush_lsn > newest.end_lsn && newest.end_lsn.is_some(),
             },
@@ -153,7 +153,7 @@ impl Backlog {
                 (None, Some(at)) => {
                     wait.since = wait.since.max(at.min(manifest.commit.committed_at.time()));
                 }
-                (None, None) => drop(timeout(READ_TIMEOUT, wait.sharpen(primary, manifest)).await),
+                (None, None) => drop(timeout(READ_TIMEOUT, wait.refine(primary, manifest)).await),
             }
         }
         (self.clear_at, self.wait) = (wait.is_none().then_some(now), wait);
@@ -170,8 +170,8 @@ impl Read {
 }
 
 async fn poll(primary: &Primary, last: Option<Watched>, now: Time) -> Result<Watched> {
-    let Some(mut watched) = last else { return Ok(Box::new(primary.watch(now).await?)) };
-    if let Some(state) = primary.poll(&mut watched.1, now).await? {
+    let Some(mut watched) = last else { return Ok(Box::new(primary.bucket()?.watch(now).await?)) };
+    if let Some(state) = primary.bucket()?.poll(&mut watched.1, now).await? {
         watched.0 = state;
     }
     Ok(watched)

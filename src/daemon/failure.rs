@@ -10,7 +10,7 @@ pub(super) const KINDS: [&str; 7] =
     ["unavailable", "refused", "damaged", "deadline", "vanished", "frozen", "other"];
 
 #[derive(Debug, thiserror::Error)]
-#[error("the database has vanished: {0} has no manifest; its backups are kept")]
+#[error("{0}")]
 pub(super) struct Vanished(pub String);
 
 pub(super) fn kind(error: &anyhow::Error) -> &'static str {

@@ -12,10 +12,11 @@ use super::{
     timer::{Timer, back_off},
 };
 use crate::{
+    error,
     fleet::{Discovery, ROOT},
-    ops::status::roughly,
+    hint,
     text::count,
-    time::Time,
+    time::{Time, roughly},
 };
 
 const MAX_RETRY_DELAY: Duration = Duration::from_mins(15);
@@ -180,10 +181,11 @@ impl<'a> Job<'a> {
         let (task, metrics) = (self.task, &self.daemon.metrics);
         for (at, (name, error)) in summary.failures.iter().enumerate() {
             metrics.failure(task, error);
+            let hints = hint::lines(error::hints(error)).join("\n");
             match name.as_str() {
                 _ if at >= MAX_LOGGED_FAILURES => tracing::debug!(database = name, "{error:#}"),
-                ROOT => tracing::error!("the {task} failed: {error:#}"),
-                _ => tracing::error!(database = name, "the {task} failed: {error:#}"),
+                ROOT => tracing::error!(hints, "the {task} failed: {error:#}"),
+                _ => tracing::error!(database = name, hints, "the {task} failed: {error:#}"),
             }
         }
         if summary.succeeded + summary.failures.len() > 0 {

@@ -33,9 +33,10 @@ use self::{events::Queue, metrics::Metrics, monitor::Monitor, schedule::Schedule
 pub(crate) use self::{heartbeat::Heartbeat, shutdown::Signals};
 use crate::{
     fleet::{Discovery, Fleet},
-    ops::{backup::BackupOptions, drill::DrillOptions, status::roughly, verify::VerifyOptions},
+    ops::{backup::BackupOptions, drill::DrillOptions, verify::VerifyOptions},
     primary::Primary,
     secondary::Secondary,
+    time::roughly,
 };
 
 pub(crate) struct Settings {

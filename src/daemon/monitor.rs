@@ -83,7 +83,7 @@ impl<'a> Monitor<'a> {
         let check_one = async |name: &str, secondary| {
             let primary = settings.primary.member(name)?;
             let mut database = self.databases.borrow_mut().remove(name).unwrap_or_default();
-            database.refresh(&primary, &secondary).await;
+            database.refresh(&primary, &secondary, settings.backup.auto_accept).await;
             // The backup job itself waits for a single database's first commit.
             if settings.after_compaction.is_some_and(|it| database.claim_snapshot(it, is_fleet)) {
                 tracing::info!("the primary has a new snapshot");

@@ -11,8 +11,6 @@ use tokio::{
 use super::{Daemon, Task, job::Job, job::Scope, wal::WalJob};
 use crate::{error, error::ErrorKind, pipeline::blocking};
 
-/// A zeropg writer holds this, and deletes it after its last commit.
-const LEASE_KEY: &str = "lease.json";
 const LEASE_POLL_INTERVAL: Duration = Duration::from_millis(200);
 const CLEAN_UP_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_DELAY: Duration = Duration::from_secs(1);
@@ -125,10 +123,11 @@ impl Shutdown<'_> {
         result.unwrap_or_else(|_| Err(last_error.unwrap_or_else(overdue)))
     }
 
-    /// An expired lease counts too: an idle writer does not renew it, and still flushes.
+    /// A primary that cannot be asked may have one.
     async fn has_writer(&self) -> bool {
-        let lease = self.daemon.settings.primary.store.head(LEASE_KEY);
-        self.daemon.settings.fleet.is_single() && !matches!(lease.await, Ok(None))
+        let settings = &self.daemon.settings;
+        let Ok(bucket) = settings.primary.bucket() else { return false };
+        settings.fleet.is_single() && bucket.has_writer().await.unwrap_or(true)
     }
 
     async fn wait_for_writer(&self) {

@@ -6,10 +6,10 @@ use super::{Daemon, Task, events::Event, failure::Vanished, schedule::Schedule};
 use crate::{
     entry::Entry,
     error::{self, ErrorKind},
+    hint,
     ops::{
         backup::Outcome,
         drill,
-        status::taken_at,
         verify::{self, Status},
     },
     primary::manifest::State,
@@ -56,7 +56,9 @@ impl TaskRunner<'_> {
         let index = self.daemon.settings.fleet.in_time(self.secondary.read_index()).await?;
         let verified = |entry: &Entry| entry.verified_at.as_ref().map(|stamp| stamp.time());
         let last = match task {
-            Task::Backup => index.newest().filter(|it| it.damaged.is_none()).map(taken_at),
+            Task::Backup => {
+                index.newest().filter(|it| it.damaged.is_none()).map(Entry::observed_at)
+            }
             Task::Verify => index.backups().iter().filter_map(verified).max(),
             Task::Drill | Task::Wal => None,
         };
@@ -79,24 +81,22 @@ impl TaskRunner<'_> {
             events.send(name, Event::DeletesBlocked(pruned.plan.blocked.len() as u64));
         }
         // In a fleet a database may leave at any time, and the monitor reports that.
-        if report.outcome == Outcome::Skipped && fleet.is_single() {
-            return fleet.in_time(self.classify_skipped_backup()).await;
+        if report.outcome == Outcome::Skipped {
+            return match report.alarm {
+                _ if !fleet.is_single() => Ok(TaskOutcome::Succeeded),
+                Some(alarm) => Err(Vanished(alarm.message + &hint::inline(&alarm.hints)).into()),
+                None if matches!(fleet.in_time(primary.state()).await?, State::Moved(_)) => {
+                    Ok(TaskOutcome::Succeeded)
+                }
+                None => Ok(TaskOutcome::Empty),
+            };
         }
         Ok(match report.check() {
             // A failed delete waits for the next run: each retry would store one more backup.
-            Err(error) => TaskOutcome::Fault(error),
+            Err(error) => TaskOutcome::Fault(error.0),
             Ok(()) if is_unchanged => TaskOutcome::Unchanged,
             Ok(()) => TaskOutcome::Succeeded,
         })
-    }
-
-    async fn classify_skipped_backup(&self) -> Result<TaskOutcome> {
-        let primary = &self.daemon.settings.primary;
-        match (self.secondary.read_index().await?.newest(), primary.state().await?) {
-            (_, State::Moved(_)) => Ok(TaskOutcome::Succeeded),
-            (Some(_), State::Empty) => Err(Vanished(primary.store.url("")).into()),
-            _ => Ok(TaskOutcome::Empty),
-        }
     }
 
     async fn check(&self, task: Task) -> Result<TaskOutcome> {
@@ -124,7 +124,7 @@ impl TaskRunner<'_> {
                 }
                 Ok(TaskOutcome::of(checked))
             }
-            (_, Err(error)) => TaskOutcome::retry_unless_damaged(error),
+            (_, Err(error)) => TaskOutcome::retry_if_it_may_pass(error),
             (_, Ok(())) => {
                 tracing::info!("verified {}", result.backup);
                 Ok(TaskOutcome::Succeeded)
@@ -138,7 +138,7 @@ impl TaskRunner<'_> {
                 let (backup, seconds) = (&report.restored.backup, report.recovery_seconds);
                 tracing::info!("a drill recovered {backup} in {seconds:.1} s");
             }))),
-            Err(error) => TaskOutcome::retry_unless_damaged(error),
+            Err(error) => TaskOutcome::retry_if_it_may_pass(error),
         }
     }
 }
@@ -148,7 +148,12 @@ impl TaskOutcome {
         checked.map_or_else(Self::Fault, |()| Self::Succeeded)
     }
 
-    fn retry_unless_damaged(error: Error) -> Result<Self> {
-        if error::kind(&error) == ErrorKind::Damaged { Ok(Self::Fault(error)) } else { Err(error) }
+    fn retry_if_it_may_pass(error: Error) -> Result<Self> {
+        // A replaced database is a usage error, and only a person can settle that.
+        if matches!(error::kind(&error), ErrorKind::Damaged | ErrorKind::Usage) {
+            Ok(Self::Fault(error))
+        } else {
+            Err(error)
+        }
     }
 }

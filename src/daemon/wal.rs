@@ -6,11 +6,7 @@ use anyhow::Result;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Daemon, Task, events::Event, timer::back_off};
-use crate::{
-    allocator,
-    fleet::ROOT,
-    ops::{follow::Follower, status::roughly},
-};
+use crate::{allocator, fleet::ROOT, ops::follow::Follower, time::roughly};
 
 /// Short, since the WAL that two compactions pass over is lost.
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
@@ -19,6 +15,7 @@ const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
 pub(super) async fn follow(daemon: &Daemon) {
     let Some(interval) = daemon.settings.follow_wal else { return std::future::pending().await };
     tracing::info!("following the WAL every {}", humantime::format_duration(interval));
+    daemon.settings.backup.retention.wal_growth_warning().inspect(|it| tracing::warn!("{it}"));
     let (mut job, mut failures) = (WalJob::new(daemon), 0);
     loop {
         let next = Instant::now() + interval;

@@ -7,13 +7,12 @@ use futures::{StreamExt, stream};
 
 use super::ROOT;
 use crate::{
-    primary::MANIFEST_KEY,
+    primary::bucket::{MANIFEST_KEY, NUMBERED_PREFIX, is_numbered},
     secondary::keys,
     store::{Listing, Role, Store},
 };
 
 /// The directories that are a database's own, in the primary and in the secondary.
-const NUMBERED: &str = "manifest/";
 const GENERATIONS: &str = "generations/";
 const MIRRORED: [&str; 2] = [keys::DIR, "wal/"];
 /// At the root of a volume, where only root may read it.
@@ -30,22 +29,24 @@ pub(crate) struct Discovery {
     pub(super) unnumbered: HashSet<String>,
 }
 
-/// Searches `root` level by level, leaving out the store whose identity is `other`.
+/// Searches `root` level by level, leaving out the store whose identity is `other` and the
+/// directories to `skip`.
 pub(super) async fn search(
     root: &Arc<dyn Store>,
     role: Role,
     other: Option<String>,
+    skip: &dyn Fn(&str) -> bool,
     concurrency: usize,
 ) -> Result<Discovery> {
     let mut places = Places::new(root, other);
     let (mut discovery, mut level) = (Discovery::default(), vec![(ROOT.to_owned(), root.clone())]);
     while !level.is_empty() {
         let look = |(name, store): (String, Arc<dyn Store>)| async move {
-            (name, survey(&*store, role).await)
+            (name, scan_dir(&*store, role).await)
         };
-        let mut surveys = stream::iter(std::mem::take(&mut level)).map(look).buffered(concurrency);
-        while let Some((name, survey)) = surveys.next().await {
-            let Survey { is_database, is_unnumbered, dirs } = match survey {
+        let mut scans = stream::iter(std::mem::take(&mut level)).map(look).buffered(concurrency);
+        while let Some((name, scan)) = scans.next().await {
+            let DirScan { is_database, is_unnumbered, dirs } = match scan {
                 Ok(found) => found,
                 Err(error) if name == ROOT => return Err(error),
                 Err(_) if name.rsplit('/').next() == Some(LOST_AND_FOUND) => continue,
@@ -58,7 +59,9 @@ pub(super) async fn search(
                 let part = dir.trim_end_matches('/');
                 let path = if name == ROOT { part.into() } else { format!("{name}/{part}") };
                 match root.child(&path) {
-                    Ok(store) if places.is_new(&path, &*store) => level.push((path, store)),
+                    Ok(store) if !skip(&path) && places.is_new(&path, &*store) => {
+                        level.push((path, store))
+                    }
                     Ok(_) => {}
                     Err(error) => discovery.obstacles.push((path, error.context("rename it"))),
                 }
@@ -72,21 +75,21 @@ pub(super) async fn search(
     Ok(discovery)
 }
 
-struct Survey {
+struct DirScan {
     is_database: bool,
     is_unnumbered: bool,
     /// The directories that are not the database's own.
     dirs: Vec<String>,
 }
 
-async fn survey(store: &dyn Store, role: Role) -> Result<Survey> {
+async fn scan_dir(store: &dyn Store, role: Role) -> Result<DirScan> {
     let Listing { objects, mut dirs } = store.list("", None).await?;
     let has = |name: &str| dirs.iter().any(|dir| dir == name);
     let (is_database, own) = match role {
         Role::Primary => (
             objects.iter().any(|object| object.key == MANIFEST_KEY)
-                || has(NUMBERED) && holds(store, NUMBERED, is_numbered).await?,
-            [GENERATIONS, NUMBERED],
+                || has(NUMBERED_PREFIX) && holds(store, NUMBERED_PREFIX, is_numbered).await?,
+            [GENERATIONS, NUMBERED_PREFIX],
         ),
         // Archives alone count too, so that a prune can list them again after a lost index.
         Role::Secondary => (
@@ -96,24 +99,23 @@ async fn survey(store: &dyn Store, role: Role) -> Result<Survey> {
             MIRRORED,
         ),
     };
-    let is_unnumbered = is_database && matches!(role, Role::Primary) && !has(NUMBERED);
+    let is_unnumbered = is_database && matches!(role, Role::Primary) && !has(NUMBERED_PREFIX);
     dirs.retain(|dir| !(is_database && own.contains(&dir.as_str())));
-    Ok(Survey { is_database, is_unnumbered, dirs })
+    Ok(DirScan { is_database, is_unnumbered, dirs })
 }
 
 async fn holds(store: &dyn Store, dir: &str, is_wanted: fn(&str) -> bool) -> Result<bool> {
     Ok(store.list(dir, None).await?.objects.iter().any(|object| is_wanted(&object.key)))
 }
 
-fn is_numbered(key: &str) -> bool {
-    let number = key.strip_prefix(NUMBERED).and_then(|name| name.strip_suffix(".json"));
-    number.is_some_and(|it| it.len() == 20 && it.bytes().all(|byte| byte.is_ascii_digit()))
-}
-
 impl Discovery {
     /// Databases that are known without a search.
     pub fn of(names: impl IntoIterator<Item = String>) -> Self {
         Self { names: names.into_iter().collect(), ..Self::default() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.names.is_empty() && self.obstacles.is_empty()
     }
 
     pub fn join(mut self, other: Self) -> Self {

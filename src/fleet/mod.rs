@@ -2,7 +2,6 @@
 //!
 //! A database's name is its path below the root. One that fails stops no other.
 
-mod backup;
 mod discover;
 mod shard;
 
@@ -13,10 +12,14 @@ use futures::{StreamExt, stream};
 use tokio::sync::Semaphore;
 use tracing::Instrument;
 
-pub(crate) use self::{backup::Backed, discover::Discovery, shard::Shard};
+pub(crate) use self::{discover::Discovery, shard::Shard};
 use crate::{
-    error::usage,
+    ops::{
+        backup::{BackupOptions, BackupReport, backup},
+        transfer::TransferSlot,
+    },
     primary::Primary,
+    primary::bucket::Bucket,
     secondary::Secondary,
     store::{Role, Store},
 };
@@ -28,7 +31,7 @@ pub(crate) struct Fleet {
     secondary: Secondary,
     shard: Shard,
     concurrency: usize,
-    transfers: Semaphore,
+    transfers: Arc<Semaphore>,
     /// Whether the root is the one database, and nothing is searched for.
     is_single: bool,
     /// From the last search of the primary. Each name saves its database's next backup a listing.
@@ -48,7 +51,7 @@ impl Fleet {
             secondary,
             shard,
             concurrency,
-            transfers: Semaphore::new(transfers),
+            transfers: Arc::new(Semaphore::new(transfers)),
             is_single: false,
             unnumbered: RefCell::default(),
             deadline: Duration::MAX,
@@ -66,26 +69,32 @@ impl Fleet {
 
     /// Refuses a primary that is the secondary.
     pub fn check(&self, primary: &Primary) -> Result<()> {
-        if primary.store.identity() == self.secondary.store.identity() {
-            return Err(usage!(
-                "the primary and the secondary are the same place; choose another secondary"
-            ));
-        }
-        Ok(())
+        primary.check_apart_from(&self.secondary)
     }
 
     /// This shard's databases in the primary.
     pub async fn live(&self, primary: &Primary) -> Result<Discovery> {
         self.check(primary)?;
-        let skip = Some(self.secondary.store.identity());
-        let mut discovery = self.search(&primary.store, Role::Primary, skip).await?;
+        let other = Some(self.secondary.store.identity());
+        let mut discovery =
+            self.search(&primary.bucket()?.store, Role::Primary, other, &|_| false).await?;
         self.unnumbered.replace(std::mem::take(&mut discovery.unnumbered));
         Ok(discovery)
     }
 
     /// This shard's databases in the secondary.
     pub async fn stored(&self) -> Result<Discovery> {
-        self.search(&self.secondary.store, Role::Secondary, None).await
+        self.search(&self.secondary.store, Role::Secondary, None, &|_| false).await
+    }
+
+    /// This shard's databases that are in the secondary, and not among the `live` ones. Those are
+    /// not looked into, which saves a request for each.
+    pub async fn vanished(&self, live: &Discovery) -> Result<Discovery> {
+        if self.secondary.store.awaits_creation() {
+            return Ok(Discovery::default());
+        }
+        let skip = |name: &str| live.names.binary_search_by(|it| it.as_str().cmp(name)).is_ok();
+        self.search(&self.secondary.store, Role::Secondary, None, &skip).await
     }
 
     /// Every shard reports an obstacle, since any shard's databases may be behind it.
@@ -93,13 +102,14 @@ impl Fleet {
         &self,
         root: &Arc<dyn Store>,
         role: Role,
-        skip: Option<String>,
+        other: Option<String>,
+        skip: &dyn Fn(&str) -> bool,
     ) -> Result<Discovery> {
         if self.is_single {
             return Ok(Discovery::of([ROOT.into()]));
         }
         let mut discovery =
-            self.in_time(discover::search(root, role, skip, self.concurrency)).await?;
+            self.in_time(discover::search(root, role, other, skip, self.concurrency)).await?;
         discovery.names.retain(|name| self.shard.holds(name));
         discovery.unnumbered.retain(|name| discovery.names.binary_search(name).is_ok());
         Ok(discovery)
@@ -140,10 +150,44 @@ impl Fleet {
         results
     }
 
+    /// Backs up the database `name` below `root`. Most are unchanged, and need no turn to transfer.
+    pub async fn back_up(
+        &self,
+        root: &Primary,
+        name: &str,
+        secondary: &Secondary,
+        options: &BackupOptions,
+    ) -> Result<BackupReport> {
+        let primary = member(root, name, self.unnumbered.borrow_mut().remove(name))?;
+        self.transfer_if_needed(async |slot| {
+            let options = BackupOptions { transfer_slot: Some(slot), ..options.clone() };
+            backup(&primary, secondary, &options).await.map_err(|error| error.0)
+        })
+        .await
+    }
+
     /// Runs work that moves an archive, and so takes memory, when its turn comes.
     pub async fn transfer<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let _turn = self.transfers.acquire().await?;
         self.in_time(work).await
+    }
+
+    /// Runs work that acquires its slot only if it finds an archive to move. The deadline does not
+    /// count the wait for that.
+    async fn transfer_if_needed<T>(
+        &self,
+        work: impl AsyncFnOnce(TransferSlot) -> Result<T>,
+    ) -> Result<T> {
+        let slot = TransferSlot::new(&self.transfers);
+        let (mut waiting, mut work) = (slot.watch_waiting(), Box::pin(work(slot)));
+        loop {
+            let is_waiting = *waiting.borrow_and_update();
+            tokio::select! {
+                result = &mut work => return result,
+                Ok(()) = waiting.changed() => {}
+                () = tokio::time::sleep(self.deadline), if !is_waiting => return Err(Overdue(self.deadline).into()),
+            }
+        }
     }
 
     pub async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
@@ -154,6 +198,14 @@ impl Fleet {
 impl Primary {
     /// The database of this name, in the fleet whose root this is.
     pub(crate) fn member(&self, name: &str) -> Result<Self> {
-        Ok(if name == ROOT { self.clone() } else { Self { store: self.store.child(name)? } })
+        member(self, name, false)
     }
+}
+
+fn member(root: &Primary, name: &str, is_unnumbered: bool) -> Result<Primary> {
+    if name == ROOT {
+        return Ok(root.clone());
+    }
+    let bucket = Bucket::new(root.bucket()?.store.child(name)?).known_unnumbered(is_unnumbered);
+    Ok(Primary { source: Arc::new(bucket), ..root.clone() })
 }

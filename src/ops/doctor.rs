@@ -8,8 +8,10 @@ use anyhow::{Context, Result, anyhow, bail};
 use chrono::TimeDelta;
 use serde::Serialize;
 
+use super::status::Archived;
 use crate::{
     error::damaged,
+    hint,
     primary::{Primary, manifest::State},
     retention::{self, Policy},
     secondary::{Secondary, index::Index, keys},
@@ -74,9 +76,20 @@ fn skipped(detail: impl Into<String>) -> Result<Finding> {
     Ok((Status::Skipped, detail.into()))
 }
 
-pub(crate) async fn run(primary: &Primary, secondary: &Secondary, policy: &Policy) -> DoctorReport {
-    let (source, store) = (&*primary.store, &*secondary.store);
-    let mut report = DoctorReport::default();
+#[derive(Debug, Default)]
+pub(crate) struct DoctorOptions {
+    pub policy: Policy,
+    pub follow_wal: bool,
+    pub auto_accept: bool,
+}
+
+pub(crate) async fn run(
+    primary: &Primary,
+    secondary: &Secondary,
+    options: &DoctorOptions,
+) -> Result<DoctorReport> {
+    let (source, store, policy) = (&*primary.bucket()?.store, &*secondary.store, &options.policy);
+    let (mut report, mut follows_wal) = (DoctorReport::default(), options.follow_wal);
     let (read, index) = tokio::join!(primary_access(primary), secondary_index(secondary));
     report.add("primary access", read);
     report.add("separate stores", separation(source, store));
@@ -121,16 +134,44 @@ pub(crate) async fn run(primary: &Primary, secondary: &Secondary, policy: &Polic
     }
     report.add("clock", clock(source, store));
     let min_days = secondary.min_days_of_class(class.as_deref(), policy);
-    report.add("retention", early_deletion(policy, min_days, &index.unwrap_or_default()));
-    report
+    report.add(
+        "retention",
+        early_deletion(policy, min_days, index.as_ref().unwrap_or(&Index::default())),
+    );
+    if index.is_ok_and(|index| index.exists())
+        && let Ok((archived, state)) = tokio::try_join!(Archived::read(secondary), primary.state())
+    {
+        report.add("same database", same_database(primary, secondary, &archived, &state, options));
+        follows_wal |= archived.wal.is_some();
+    }
+    if follows_wal {
+        let limited = || ok("WAL older than --window-days is pruned");
+        report.add("WAL retention", policy.wal_growth_warning().map_or_else(limited, warning));
+    }
+    Ok(report)
+}
+
+/// Whether the primary holds the database that the secondary has the backups of.
+fn same_database(
+    primary: &Primary,
+    secondary: &Secondary,
+    archived: &Archived,
+    state: &State,
+    options: &DoctorOptions,
+) -> Result<Finding> {
+    let (status, _) = archived.judge(state, secondary.clock.now(), options.auto_accept);
+    match archived.alarm(status, state, primary, secondary) {
+        Some(alarm) => Ok((Status::Failed, alarm.message + &hint::inline(&alarm.hints))),
+        None => ok("no other database has taken its place"),
+    }
 }
 
 async fn primary_access(primary: &Primary) -> Result<Finding> {
-    let url = primary.store.url("");
+    let url = primary.url();
     match primary.state().await? {
         State::Committed(manifest) => {
             // A policy can allow the manifest and not what it names.
-            if let Err(error) = primary.store.download(&manifest.snapshot).await {
+            if let Err(error) = primary.source.snapshot(&manifest).await {
                 primary.retry_if_stale(&manifest, error).await?;
             }
             ok(format!("{url} can be read, and is at commit {}", manifest.commit.commit_seq))

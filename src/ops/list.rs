@@ -1,14 +1,20 @@
 //! Shows what can be restored.
 
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
 use anyhow::Result;
 use serde::Serialize;
 
 use crate::{
-    catalog::timeline::{Gap, Range, Timeline},
-    entry::Entry,
+    catalog::{
+        Catalog, generation,
+        load::{Scope, load},
+        window::{Range, Window},
+    },
+    commit::Point,
+    entry::{Encryption, Entry},
     error::Error,
-    secondary::{Secondary, keys},
-    text::count,
+    secondary::Secondary,
 };
 
 /// The result of [`list`].
@@ -21,6 +27,29 @@ pub struct ListReport {
     pub damaged: Vec<Damaged>,
     pub(crate) windows: Vec<Range>,
     pub(crate) gaps: Vec<Gap>,
+    /// What `restore --latest` takes, or for a replaced database each thing that it could mean.
+    pub(crate) latest: Vec<Point>,
+    /// The secret keys that restores need.
+    pub(crate) keys: Vec<NeededKey>,
+    /// The keys of archives that the index lacks.
+    pub(crate) unlisted: Vec<String>,
+    /// The keys of archives that a prune has let go, and that are still there.
+    pub(crate) tombstoned: Vec<String>,
+}
+
+/// Nothing between the two points can be restored, but for backups taken then.
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct Gap {
+    pub from: Point,
+    pub to: Point,
+    pub reason: String,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct NeededKey {
+    pub recipients: Encryption,
+    pub backups: usize,
+    pub windows: usize,
 }
 
 /// A listed backup that will not restore cleanly.
@@ -39,27 +68,67 @@ pub async fn list(secondary: &Secondary) -> Result<ListReport, Error> {
 }
 
 async fn run(secondary: &Secondary) -> Result<ListReport> {
-    let index = secondary.read_index().await?;
-    let (inventory, timeline) =
-        tokio::try_join!(secondary.inventory(keys::DIR), Timeline::read(secondary, &index))?;
-    timeline.problems.iter().for_each(|problem| tracing::warn!("{problem}"));
-    let mut defects = secondary.defects(&index, &inventory).await?;
-    let known = index.known_keys();
-    let unlisted = inventory.archives().filter(|meta| !known.contains(meta.key.as_str())).count();
-    if unlisted > 0 {
-        let archives = count(unlisted, "archive");
-        tracing::warn!(
-            "the index does not know {archives} in the store; `archiver repair-index` lists them"
-        );
-    }
-    let damaged = index.backups().iter().filter_map(|entry| {
-        let reason = defects.remove(&entry.key).or(entry.damage().map(str::to_owned))?;
-        Some(Damaged { key: entry.key.clone(), reason })
+    let (catalog, objects) = load(secondary, Scope::AllWindows).await?;
+    let warnings = catalog.problems.iter().cloned().chain(catalog.unlisted_warning());
+    warnings.for_each(|warning| tracing::warn!("{warning}"));
+
+    let damaged = catalog.listed().filter_map(|entry| {
+        Some(Damaged { key: entry.key.clone(), reason: catalog.damage(entry)?.into() })
     });
+    let shown: Vec<_> = catalog.windows.iter().filter_map(|it| Some((it, it.range()?))).collect();
+    let (listed, tombstoned) =
+        (catalog.listed().map(Entry::key).collect::<HashSet<_>>(), catalog.index.tombstoned());
+    let others = objects
+        .inventory
+        .archives()
+        .map(|meta| meta.key.clone())
+        .filter(|key| !listed.contains(&**key));
+    let (tombstoned, unlisted) = others.partition(|key| tombstoned.contains(&**key));
     Ok(ListReport {
+        backups: catalog.listed().cloned().collect(),
         damaged: damaged.collect(),
-        backups: index.backups().to_vec(),
-        windows: timeline.ranges(),
-        gaps: timeline.gaps(),
+        gaps: shown.windows(2).filter_map(|pair| gap(&pair[0].1, &pair[1])).collect(),
+        latest: latest(&catalog),
+        keys: needed_keys(&catalog, shown.iter().map(|(window, _)| *window)),
+        windows: shown.into_iter().map(|(_, range)| range).collect(),
+        unlisted,
+        tombstoned,
     })
+}
+
+/// A window that was started for new recipients follows the one before with no gap.
+fn gap(before: &Range, (window, range): &(&Window, Range)) -> Option<Gap> {
+    let reason = window.broken_before.as_ref().or(window.header.gap.as_ref());
+    let (from, to) = (before.to.clone(), range.from.clone());
+    (reason.is_some() || from.id() != to.id()).then(|| Gap {
+        from,
+        to,
+        reason: reason.cloned().unwrap_or("its first commits have no base".into()),
+    })
+}
+
+fn latest(catalog: &Catalog) -> Vec<Point> {
+    let mut names = generation::candidates(&catalog.index);
+    if names.is_empty() {
+        names.extend(catalog.current_generation());
+    }
+    names.into_iter().filter_map(|name| Some(catalog.last_sound_commit(name)?.point)).collect()
+}
+
+fn needed_keys<'a>(catalog: &Catalog, windows: impl Iterator<Item = &'a Window>) -> Vec<NeededKey> {
+    let mut counts = BTreeMap::<Encryption, (usize, usize)>::new();
+    for backup in catalog.backups() {
+        counts.entry(backup.encryption()).or_default().0 += 1;
+    }
+    for window in windows {
+        let of_bases = window.bases.iter().map(|base| base.backup.encryption());
+        for encryption in of_bases.chain(window.encryptions.clone()).collect::<BTreeSet<_>>() {
+            counts.entry(encryption).or_default().1 += 1;
+        }
+    }
+    counts.remove(&Encryption::NONE);
+    counts
+        .into_iter()
+        .map(|(recipients, (backups, windows))| NeededKey { recipients, backups, windows })
+        .collect()
 }

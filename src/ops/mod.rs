@@ -1,5 +1,7 @@
 //! The operations. Each reads as its steps, top to bottom.
 
+pub(crate) mod accept;
+pub(crate) mod alarm;
 pub(crate) mod backup;
 pub(crate) mod doctor;
 pub(crate) mod drill;
@@ -7,11 +9,11 @@ pub(crate) mod follow;
 pub(crate) mod forecast;
 pub(crate) mod install_engine;
 pub(crate) mod list;
-pub(crate) mod order;
+mod observation;
 pub(crate) mod prune;
 pub(crate) mod repair;
 pub(crate) mod restore;
-pub(crate) mod select;
 pub(crate) mod status;
 pub(crate) mod temporary;
+pub(crate) mod transfer;
 pub(crate) mod verify;

@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use serde::Deserialize;
 
 use crate::{
-    commit::{Commit, Segment},
+    commit::{Commit, RestoredFrom, Segment},
     error::damaged,
     postgres::{lsn::Lsn, wal::WalLayout},
     store::check_key,
@@ -32,6 +32,8 @@ pub(crate) struct Manifest {
     /// Present whenever there are segments.
     pub layout: Option<WalLayout>,
     pub segments: Vec<Segment>,
+    /// Set if our `restore` began this generation. zeropg carries the field from commit to commit.
+    pub restored_from: Option<RestoredFrom>,
 }
 
 /// What can be read of any version.
@@ -54,15 +56,24 @@ struct Stored {
     wal_flush_lsn: Option<Lsn>,
     wal_segment_bytes: Option<u64>,
     wal_timeline: Option<u32>,
+    #[serde(default)]
+    restored: serde_json::Value,
+}
+
+/// The manifest's `restored`. It names its generation, lest a copied manifest pass it on.
+#[derive(serde::Serialize, Deserialize)]
+struct Restored {
+    generation: String,
+    from: RestoredFrom,
 }
 
 impl State {
-    /// The manifest, or why there is nothing to archive.
-    pub fn committed(self) -> Result<Manifest, String> {
+    /// Completes "nothing to back up: ".
+    pub fn describe(&self) -> String {
         match self {
-            Self::Committed(manifest) => Ok(manifest),
-            Self::Empty => Err("it has no manifest".into()),
-            Self::Moved(place) => Err(format!("it has moved to {place}")),
+            Self::Committed(manifest) => format!("it is at commit {}", manifest.commit.commit_seq),
+            Self::Empty => "it has no manifest".into(),
+            Self::Moved(place) => format!("it has moved to {place}"),
         }
     }
 
@@ -93,16 +104,20 @@ impl Manifest {
         self.segments.last().map(|segment| segment.end_lsn).or(self.flush_lsn)
     }
 
+    /// The commit at which the snapshot was taken, as its key tells.
+    pub fn snapshot_seq(&self) -> Option<u64> {
+        let name = self.snapshot.rsplit('/').next()?.strip_prefix("snapshot-")?;
+        name.split(['-', '.']).next()?.parse().ok()
+    }
+
     /// The number and end of each commit that the manifest tells of, in order. Each segment is one
     /// commit, and the snapshot's key names its own.
     pub fn commit_ends(&self) -> impl Iterator<Item = (u64, Lsn)> {
-        let name = self.snapshot.rsplit('/').next().and_then(|name| name.strip_prefix("snapshot-"));
-        let named = name.and_then(|name| name.split(['-', '.']).next()?.parse().ok());
         let (last, count) = (self.commit.commit_seq, self.segments.len() as u64);
         let compaction = if count == 0 {
             Some(last)
         } else {
-            named.filter(|seq| last.checked_sub(count) >= Some(*seq))
+            self.snapshot_seq().filter(|seq| last.checked_sub(count) >= Some(*seq))
         };
         let numbered = self.segments.iter().zip((0..count).rev());
         let segments = numbered
@@ -133,7 +148,9 @@ impl Manifest {
                 return Err(format!("the WAL segment {key} ends before it starts"));
             }
         }
+        let restored = Restored::deserialize(stored.restored).ok();
         Ok(Self {
+            restored_from: restored.filter(|it| it.generation == generation).map(|it| it.from),
             commit: Commit { generation, commit_seq, committed_at, fencing_token },
             snapshot,
             flush_lsn: stored.wal_flush_lsn,
@@ -151,7 +168,7 @@ pub(crate) fn first_snapshot_key(commit: &Commit, suffix: &str) -> String {
 
 /// The manifest of a seeded primary. Version 1 names no WAL position, so zeropg replays what the
 /// snapshot has, and compacts at its first commit.
-pub(crate) fn first(commit: &Commit, snapshot: &str) -> Result<Vec<u8>> {
+pub(crate) fn first(commit: &Commit, snapshot: &str, from: RestoredFrom) -> Result<Vec<u8>> {
     Ok(serde_json::to_vec_pretty(&serde_json::json!({
         "version": 1,
         "generation": commit.generation,
@@ -160,6 +177,7 @@ pub(crate) fn first(commit: &Commit, snapshot: &str) -> Result<Vec<u8>> {
         "walSegments": [],
         "commitSeq": commit.commit_seq,
         "committedAt": commit.committed_at,
+        "restored": Restored { generation: commit.generation.clone(), from },
     }))?)
 }
 

@@ -27,13 +27,13 @@ pub(crate) async fn read(
         total <= MAX_BUFFERED_BYTES
     };
     let (early, late) = segments.split_at(segments.iter().take_while(fits).count());
-    let open = |segments: &[Segment]| {
-        let store = store.clone();
-        stream::iter(segments.to_vec()).map(move |segment| checked(store.clone(), segment))
+    let open = |segments: &[Segment]| -> Vec<_> {
+        segments.iter().map(|segment| checked(store.clone(), segment.clone())).collect()
     };
-    let fetched = open(early).map(TryStreamExt::try_collect::<Vec<_>>).buffered(IN_FLIGHT);
-    let buffered: Vec<Bytes> = fetched.try_concat().await?;
-    Ok(stream::iter(buffered).map(Ok).chain(open(late).flatten()).boxed())
+    let fetches: Vec<_> = open(early).into_iter().map(|it| it.try_collect::<Vec<_>>()).collect();
+    let late = open(late);
+    let buffered: Vec<Bytes> = stream::iter(fetches).buffered(IN_FLIGHT).try_concat().await?;
+    Ok(stream::iter(buffered).map(Ok).chain(stream::iter(late).flatten()).boxed())
 }
 
 fn checked(store: Arc<dyn Store>, segment: Segment) -> BoxStream<'static, Result<Bytes>> {

@@ -44,6 +44,8 @@ pub enum Reason {
     FutureDated,
     /// The policy has no rule.
     NoRule,
+    /// Its generation was replaced, and nobody has accepted that.
+    Unaccepted,
 }
 
 impl fmt::Display for Reason {
@@ -86,6 +88,19 @@ pub(crate) fn reasons(
     kept.0
 }
 
+/// The generations whose last commit stays.
+pub(super) fn generations<'a>(
+    newest_first: impl Iterator<Item = &'a Entry>,
+    policy: &Policy,
+) -> HashSet<&'a str> {
+    // A generation that `repair-index` had to make up may be any, so it takes no slot.
+    let (known, made_up): (Vec<_>, Vec<_>) = newest_first.partition(|it| it.has_known_generation());
+    let mut seen = HashSet::new();
+    let known = known.into_iter().map(Entry::generation).filter(|name| seen.insert(*name));
+    let limit = policy.keep_generations.map_or(usize::MAX, |count| count as usize);
+    known.take(limit).chain(made_up.into_iter().map(Entry::generation)).collect()
+}
+
 #[derive(Clone, Copy)]
 struct Backup<'a> {
     at: usize,
@@ -108,14 +123,7 @@ impl Kept {
     fn always(&mut self, newest_first: &[Backup], policy: &Policy) {
         self.add(newest_first.iter().filter(|backup| backup.is_future), Reason::FutureDated);
         let Some(newest) = newest_first.first() else { return };
-        // A generation that `repair-index` had to make up may be any, so it takes no slot.
-        let (known, made_up): (Vec<&Backup>, Vec<_>) =
-            newest_first.iter().partition(|it| it.entry.has_known_generation());
-        let mut seen = HashSet::new();
-        let known = known.iter().map(|it| it.entry.generation()).filter(|name| seen.insert(*name));
-        let limit = policy.keep_generations.map_or(usize::MAX, |count| count as usize);
-        let mut earlier: HashSet<_> =
-            known.take(limit).chain(made_up.iter().map(|it| it.entry.generation())).collect();
+        let mut earlier = generations(newest_first.iter().map(|it| it.entry), policy);
         let current = newest.entry.generation();
         earlier.remove(current);
 

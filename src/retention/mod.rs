@@ -1,11 +1,13 @@
 //! Retention. Pure: it decides, and touches nothing.
 
+mod decide;
 pub(crate) mod keep;
 mod policy;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use serde::Serialize;
 
+pub(crate) use decide::decide;
 pub use keep::Reason;
 pub use policy::Policy;
 

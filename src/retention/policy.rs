@@ -60,6 +60,14 @@ impl Policy {
         Ok(())
     }
 
+    /// A warning for a secondary whose WAL is followed, if no rule ever prunes that.
+    pub(crate) fn wal_growth_warning(&self) -> Option<&'static str> {
+        self.window_days.is_none_or(|days| days == 0).then_some(
+            "without --window-days no WAL is pruned, so it grows for ever; give --window-days 14, \
+             here or to a prune",
+        )
+    }
+
     /// A warning if backups taken every `interval` are let go before `min_days` are over.
     pub(crate) fn churn_warning(&self, min_days: u32, interval: TimeDelta) -> Option<String> {
         let interval = interval.as_seconds_f64() / 86_400.0;

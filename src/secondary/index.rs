@@ -1,6 +1,9 @@
 //! `backups/index.json`, and the changes that can be made to it. Each change is idempotent.
 
-use std::collections::{HashMap, HashSet};
+use std::{
+    cmp::Ordering,
+    collections::{HashMap, HashSet},
+};
 
 use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
@@ -32,6 +35,9 @@ pub(crate) struct Index {
     tombstones: Vec<Tombstone>,
     #[serde(rename = "walFloor", skip_serializing_if = "Option::is_none")]
     wal_floor: Option<WalFloor>,
+    /// Chunks below the floor that stay, since they hold an earlier generation's last commits.
+    #[serde(rename = "walKept", default, skip_serializing_if = "Vec::is_empty")]
+    wal_kept: Vec<WalRange>,
     /// The last WAL chunk that `verify` found damaged.
     #[serde(rename = "walDamage", skip_serializing_if = "Option::is_none")]
     wal_damage: Option<u64>,
@@ -63,6 +69,17 @@ pub(crate) struct WalFloor {
     pub chunk: u64,
 }
 
+/// A run of chunks.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct WalRange {
+    /// The first chunk of the window that the run starts in, and where in it a restore may start.
+    pub window: u64,
+    pub lsn: Lsn,
+    pub first_chunk: u64,
+    pub last_chunk: u64,
+}
+
 impl Default for Index {
     fn default() -> Self {
         let (backups, tombstones, unknown) = Default::default();
@@ -71,6 +88,7 @@ impl Default for Index {
             backups,
             tombstones,
             wal_floor: None,
+            wal_kept: Vec::new(),
             wal_damage: None,
             unknown,
             stored: None,
@@ -115,6 +133,12 @@ impl Index {
             }
         }
         self.tombstones.iter().try_for_each(|tombstone| keys::check(&tombstone.key))?;
+        let ranges = self.wal_ranges();
+        if ranges.iter().any(|range| !(1..=range.last_chunk).contains(&range.first_chunk))
+            || ranges.windows(2).any(|pair| pair[0].last_chunk >= pair[1].first_chunk)
+        {
+            return Err("its walKept or walFloor is impossible".into());
+        }
         Ok(self)
     }
 
@@ -181,6 +205,7 @@ impl Index {
             let copies = copies.entry(entry.commit_id()).or_default();
             let serves = |copy: &&Entry| {
                 !is_broken(copy)
+                    && copy.encryption() == entry.encryption()
                     && (copy.is_base() || !entry.is_base())
                     && (copy.damaged.is_none() || entry.damaged.is_some())
             };
@@ -199,6 +224,29 @@ impl Index {
             self.changed = true;
         }
         self.tombstone(&refused, now);
+    }
+
+    /// Lists archives that were found with an entry beside them, and returns the keys of those
+    /// that are new. Their clocks may have been wrong, so none passes a commit that followed it.
+    pub fn adopt(&mut self, found: &[Entry], broken: &HashSet<String>, now: Time) -> Vec<String> {
+        if found.is_empty() {
+            return Vec::new();
+        }
+        let known = self.known_keys();
+        let unknown = found.iter().filter(|entry| !known.contains(entry.key()));
+        let generations = self.backups.iter().map(Entry::generation).collect();
+        let behind = |entry: &Entry| behind_successor(entry.clone(), self.newest(), &generations);
+        let entries: Vec<_> = unknown.map(behind).collect();
+        self.insert(&entries, broken, now);
+        let tombstoned = self.tombstoned();
+        entries.into_iter().map(|it| it.key).filter(|key| !tombstoned.contains(&**key)).collect()
+    }
+
+    /// Records that the present generation is meant.
+    pub fn accept_generation(&mut self) {
+        for entry in &mut self.backups {
+            self.changed |= entry.unaccepted.take().is_some();
+        }
     }
 
     /// Changes the entry of `key`, if it is listed.
@@ -240,13 +288,26 @@ impl Index {
         self.wal_floor
     }
 
-    /// A floor never sinks.
-    pub fn raise_wal_floor(&mut self, floor: WalFloor) {
-        if self.wal_floor.is_none_or(|old| (old.window, old.lsn) < (floor.window, floor.lsn)) {
-            let chunk = self.wal_floor.map_or(1, |old| old.chunk).max(floor.chunk);
-            self.wal_floor = Some(WalFloor { chunk, ..floor });
-            self.changed = true;
+    /// The chunks that have not been pruned, in order. The last range has no end.
+    pub fn wal_ranges(&self) -> Vec<WalRange> {
+        let floor = self.wal_floor.unwrap_or(WalFloor { window: 0, lsn: Lsn(0), chunk: 1 });
+        let WalFloor { window, lsn, chunk } = floor;
+        let open = WalRange { window, lsn, first_chunk: chunk.max(1), last_chunk: u64::MAX };
+        self.wal_kept.iter().filter(|_| self.wal_floor.is_some()).copied().chain([open]).collect()
+    }
+
+    /// Gives up all WAL but `ranges`, the last of which has no end. The floor never sinks.
+    pub fn keep_wal(&mut self, ranges: &[WalRange]) {
+        let Some((&WalRange { window, lsn, first_chunk, .. }, closed)) = ranges.split_last() else {
+            return;
+        };
+        let before = self.wal_ranges();
+        if self.wal_floor.is_none_or(|old| (old.window, old.lsn) < (window, lsn)) {
+            let chunk = self.wal_floor.map_or(1, |old| old.chunk).max(first_chunk);
+            self.wal_floor = Some(WalFloor { window, lsn, chunk });
         }
+        self.wal_kept = closed.to_vec();
+        self.changed |= self.wal_ranges() != before;
     }
 
     pub fn wal_damage(&self) -> Option<u64> {
@@ -260,4 +321,21 @@ impl Index {
     fn sort(&mut self) {
         self.backups.sort_by_key(Entry::rank);
     }
+}
+
+/// Ranks an adopted entry below `newest` if that followed it, if nothing tells the two apart, or if
+/// the entry's generation is among the `listed` ones that have been replaced.
+pub(crate) fn behind_successor(
+    mut entry: Entry,
+    newest: Option<&Entry>,
+    listed: &HashSet<&str>,
+) -> Entry {
+    let Some(newest) = newest.filter(|newest| entry.rank() > newest.rank()) else { return entry };
+    let is_replaced =
+        entry.generation() != newest.generation() && listed.contains(entry.generation());
+    let is_tied = entry.ranked_at() == newest.ranked_at();
+    if entry.succession(newest).map_or(is_tied || is_replaced, Ordering::is_lt) {
+        entry.rank_below(newest);
+    }
+    entry
 }

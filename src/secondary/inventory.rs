@@ -6,14 +6,8 @@ use anyhow::Result;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{Secondary, index::Index, keys};
-use crate::{
-    entry::Entry,
-    error::{self, ErrorKind},
-    store::Meta,
-    text,
-};
+use crate::{entry::Entry, store::Meta};
 
-const MAX_SIDECAR_BYTES: u64 = 1 << 20;
 const IN_FLIGHT: usize = 16;
 
 /// The objects under a prefix of `backups/`, by key.
@@ -80,7 +74,7 @@ impl Secondary {
         let mut defects: BTreeMap<_, _> = index.backups().iter().filter_map(judge).collect();
         if !defects.is_empty() {
             // Another run may have pruned them between the two reads.
-            let now = self.read_index().await?;
+            let (now, _) = self.salvage_index().await?;
             let pruned = now.tombstoned();
             defects.retain(|key, _| !pruned.contains(key.as_str()));
         }
@@ -109,22 +103,14 @@ impl Secondary {
         archive: &'a Meta,
         inventory: &Inventory,
     ) -> Result<(&'a Meta, Option<Entry>)> {
-        let key = keys::sidecar(&archive.key);
-        if inventory.get(&key).is_none() || keys::check(&archive.key).is_err() {
+        if inventory.get(&keys::sidecar(&archive.key)).is_none() {
             return Ok((archive, None));
         }
-        let parsed = match self.store.get(&key, MAX_SIDECAR_BYTES).await {
-            Ok(None) => return Ok((archive, None)),
-            Ok(Some(object)) => text::parse_json::<Entry>(&object.bytes),
-            Err(error) if error::kind(&error) == ErrorKind::Damaged => Err(error.to_string()),
-            Err(error) => return Err(error),
+        let fits = |entry: &Entry| {
+            let url = self.store.url(&keys::sidecar(&entry.key));
+            let defect = defect(entry, Some(archive));
+            defect.inspect(|why| tracing::warn!("ignoring {url}: {why}")).is_none()
         };
-        let fitting = parsed.and_then(|entry| match defect(&entry, Some(archive)) {
-            _ if entry.key != archive.key => Err("it names another archive".into()),
-            Some(defect) => Err(defect),
-            None => Ok(entry),
-        });
-        let warn = |why: &String| tracing::warn!("ignoring {}: {why}", self.store.url(&key));
-        Ok((archive, fitting.inspect_err(warn).ok()))
+        Ok((archive, self.read_sidecar(&archive.key).await?.filter(fits)))
     }
 }

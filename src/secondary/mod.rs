@@ -23,6 +23,7 @@ use self::index::Index;
 use crate::{
     clock::Clock,
     error::Error,
+    hint::CommandLine,
     pipeline::blocking,
     store::{self, Condition, Role, Store, StoreConfig, StoreErrorKind},
 };
@@ -35,18 +36,33 @@ const MAX_UNANSWERED_SWAPS: u32 = 2;
 pub struct Secondary {
     pub(crate) store: Arc<dyn Store>,
     pub(crate) clock: Clock,
+    /// The flags besides its URL that a command needs to reach it.
+    pub(crate) access_flags: Vec<String>,
 }
 
 impl Secondary {
     /// Checks the settings. The store is not contacted until it is used.
     pub async fn open(config: &StoreConfig) -> Result<Self, Error> {
         let store = store::open(config, Role::Secondary).await.map_err(Error)?;
-        Ok(Self { store, clock: Clock::real() })
+        Ok(Self {
+            access_flags: config.access_flags(Role::Secondary),
+            ..Self::new(store, Clock::real())
+        })
+    }
+
+    pub(crate) fn new(store: Arc<dyn Store>, clock: Clock) -> Self {
+        Self { store, clock, access_flags: Vec::new() }
     }
 
     /// The secondary under a further prefix.
     pub(crate) fn child(&self, prefix: &str) -> Result<Self> {
         Ok(Self { store: self.store.child(prefix)?, ..self.clone() })
+    }
+
+    /// `archiver COMMAND`, with the flags that name this store.
+    pub(crate) fn command(&self, command: &str) -> CommandLine {
+        let flags = ["--secondary".into(), self.store.url("")];
+        CommandLine::archiver([command]).with(flags).with(&self.access_flags)
     }
 
     /// An index that is absent reads as empty. One that cannot be read is an error.
@@ -65,6 +81,24 @@ impl Secondary {
         let mut index = blocking::run(move |_| Index::parse(&object.bytes, &url)).await?;
         index.stored = Some(object.version);
         Ok(index)
+    }
+
+    /// [`Self::read_index`] for a command that `only_reads`, and so creates no directory.
+    pub(crate) async fn read_index_or_empty(&self, only_reads: bool) -> Result<Index> {
+        if only_reads && self.store.awaits_creation() {
+            Ok(Index::default())
+        } else {
+            self.read_index().await
+        }
+    }
+
+    /// The error of a command that needs a backup.
+    pub(crate) fn no_backups(&self) -> anyhow::Error {
+        anyhow::anyhow!(
+            "no backups are listed in {}; check the URL, or run `archiver repair-index` if the \
+             index was lost",
+            self.store.url("")
+        )
     }
 
     /// Applies `decide` to the index and stores the result by compare-and-swap, starting from

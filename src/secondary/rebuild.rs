@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::{
     Secondary,
-    index::{self, Index, WalFloor},
+    index::{self, Index, WalFloor, WalRange},
     keys,
 };
 use crate::{
@@ -92,7 +92,7 @@ impl Index {
     }
 }
 
-/// Every whole entry, tombstone and WAL floor in a broken index, wherever it was cut or garbled.
+/// Every whole entry, tombstone and record of pruned WAL in a broken index, wherever it was cut or garbled.
 fn salvage(bytes: &[u8]) -> Result<Index> {
     #[derive(Deserialize)]
     struct Tombstone {
@@ -102,7 +102,7 @@ fn salvage(bytes: &[u8]) -> Result<Index> {
     let decoded = text::decode(bytes);
     let bytes = decoded.as_ref().map_or(bytes, |text| text.as_bytes());
     let (mut backups, mut tombstones) = (BTreeMap::new(), Vec::new());
-    let (mut contested, mut wal_floor) = (HashSet::new(), None);
+    let (mut contested, mut wal_floor, mut wal_kept) = (HashSet::new(), None, Vec::new());
     for start in (0..bytes.len()).filter(|at| bytes[*at] == b'{') {
         let rest = || serde_json::Deserializer::from_slice(&bytes[start..]);
         if let Ok(entry) = Entry::deserialize(&mut rest()) {
@@ -114,13 +114,16 @@ fn salvage(bytes: &[u8]) -> Result<Index> {
             tombstones.push(json!({"key": key, "at": at}));
         } else if let Ok(floor) = WalFloor::deserialize(&mut rest()) {
             wal_floor = Some(floor);
+        } else if let Ok(range) = WalRange::deserialize(&mut rest()) {
+            wal_kept.push(range);
         }
     }
     backups.retain(|key, _| keys::check(key).is_ok() && !contested.contains(key));
     let backups = Vec::from_iter(backups.into_values());
-    let document =
-        json!({"version": 1, "backups": backups, "tombstones": tombstones, "walFloor": wal_floor});
-    Index::parse(&serde_json::to_vec(&document)?, keys::INDEX)
+    let mut document = json!({"version": 1, "backups": backups, "tombstones": tombstones});
+    let without_wal = Index::parse(&serde_json::to_vec(&document)?, keys::INDEX)?;
+    (document["walFloor"], document["walKept"]) = (json!(wal_floor), json!(wal_kept));
+    Ok(Index::parse(&serde_json::to_vec(&document)?, keys::INDEX).unwrap_or(without_wal))
 }
 
 /// The commit's number and time, to the second, that an archive's key spells.

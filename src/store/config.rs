@@ -40,6 +40,16 @@ impl StoreConfig {
     pub fn new(url: impl Into<String>) -> Self {
         Self { url: url.into(), ..Self::default() }
     }
+
+    /// The flags that say how the store is reached. An endpoint with a secret in it never opens.
+    pub(crate) fn access_flags(&self, role: Role) -> Vec<String> {
+        let settings =
+            [("endpoint", &self.endpoint), ("region", &self.region), ("profile", &self.profile)];
+        let flag = |(name, value): (&str, &Option<String>)| {
+            Some([format!("--{role}-{name}"), value.clone()?])
+        };
+        settings.into_iter().filter_map(flag).flatten().collect()
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use anyhow::Result;
 
+use super::Backup;
 use crate::{
     archive::{encryption::Identities, format::Format, inspect::Findings},
     entry::Entry,
@@ -20,7 +21,7 @@ const RAGGED_TAIL: u64 = 64;
 /// The entry of the first unlisted archive in `inventory` that holds the commit and passes every
 /// check. Those that are this commit's and fail are added to `broken`.
 pub(super) async fn adopt(
-    secondary: &Secondary,
+    Backup { secondary, options, .. }: Backup<'_>,
     manifest: &Manifest,
     index: &Index,
     inventory: &Inventory,
@@ -30,10 +31,12 @@ pub(super) async fn adopt(
     let described =
         orphans.described.into_iter().filter(|it| it.commit_id() == manifest.commit.id());
     let guessed = orphans.undescribed.iter().filter_map(|meta| guess(manifest, meta));
-    for entry in described.chain(guessed).collect::<Vec<_>>() {
+    let has_our_keys = |entry: &Entry| entry.encryption() == options.encrypt_to.encryption();
+    for entry in described.chain(guessed).filter(has_our_keys).collect::<Vec<_>>() {
         let (key, is_described) = (entry.key.clone(), entry.sha256.is_some());
         match check(secondary, manifest, entry).await {
-            Ok(entry) => return Ok(Some(entry)),
+            Ok(entry) if options.is_met_by(&entry, manifest) => return Ok(Some(entry)),
+            Ok(_) => {}
             Err(cause) => {
                 tracing::warn!("not adopting {key}, which an earlier run left: {cause:#}");
                 broken.extend(

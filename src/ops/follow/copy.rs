@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use super::gap::GapReason;
 use crate::{
     commit::Point,
     postgres::{
@@ -9,23 +10,26 @@ use crate::{
         records::{Record, RecordId, RecordReader},
     },
     primary::manifest::Manifest,
-    secondary::wal::chunk::{Anchor, CommitBoundary, Header, Source},
+    secondary::wal::header::{CommitBoundary, Header, LastRecord, SourceObjects},
+    time::Time,
 };
 
 /// Where a chunk is closed, at the next record's end.
 const CHUNK_BYTES: u64 = 4 << 20;
-
-/// Why the primary's WAL does not continue the chain.
-pub(crate) type GapReason = String;
+/// A chunk holds whole records, and is built in memory.
+const MAX_RECORD_BYTES: u64 = 128 << 20;
 
 /// The WAL of one chunk, and its header but for `number` and `previous`.
-pub(crate) type Draft = (Header, Vec<u8>);
+pub(super) struct Draft {
+    pub header: Header,
+    pub wal: Vec<u8>,
+}
 
-pub(crate) struct Copier {
+pub(super) struct Copier {
     /// The last chunk, or for a new window an empty one at its start.
     tip: Header,
     /// The chain's last record, while it is being compared with the primary's.
-    anchor: Option<(Anchor, crc32fast::Hasher)>,
+    compared: Option<(LastRecord, crc32fast::Hasher)>,
     /// Where the next byte that is pushed belongs.
     next: Lsn,
     records: RecordReader,
@@ -43,37 +47,38 @@ impl Copier {
         let commit = &manifest.commit;
         let reached = tip.reached.as_ref().map(|point| point.commit_seq);
         if commit.generation != tip.window.generation {
-            return Err(format!("the primary started generation {}", commit.generation));
+            return Err(GapReason::NewGeneration(commit.generation.clone()));
         }
         if manifest.layout != Some(tip.window.layout) {
-            return Err("the primary's WAL changed its layout".into());
+            return Err(GapReason::NewLayout);
         }
         if reached >= Some(commit.commit_seq) || manifest.end_lsn() < Some(tip.end_lsn) {
-            return Err(format!("the primary was rolled back to commit {}", commit.commit_seq));
+            return Err(GapReason::RolledBack(commit.commit_seq));
         }
         // While the manifest only grows, its history needs no second look.
         let has_grown = tip.source.as_ref().is_some_and(|source| {
             source.snapshot == manifest.snapshot
                 && source.segment.as_ref().is_none_or(|last| manifest.segments.contains(last))
         });
-        let anchor = tip.last_record.filter(|_| !has_grown);
+        let compared = tip.last_record.filter(|_| !has_grown);
         let previous = tip.last_record.map(|record| record.start_lsn);
-        let is_new =
-            |mark: &CommitBoundary| Some(mark.commit_seq) > reached && mark.end_lsn >= tip.end_lsn;
-        let marks = manifest.commit_ends().map(|(commit_seq, end_lsn)| CommitBoundary {
+        let is_new = |boundary: &CommitBoundary| {
+            Some(boundary.commit_seq) > reached && boundary.end_lsn >= tip.end_lsn
+        };
+        let boundaries = manifest.commit_ends().map(|(commit_seq, end_lsn)| CommitBoundary {
             commit_seq,
             end_lsn,
             crc: None,
         });
         Ok(Self {
             tip: tip.clone(),
-            anchor: anchor.map(|anchor| (anchor, crc32fast::Hasher::new())),
-            next: anchor.map_or(tip.end_lsn, |anchor| anchor.start_lsn),
+            compared: compared.map(|record| (record, crc32fast::Hasher::new())),
+            next: compared.map_or(tip.end_lsn, |record| record.start_lsn),
             records: RecordReader::new(tip.window.layout, tip.end_lsn).after(previous),
             last_record: None,
             base_record: tip.window.base.last_record.filter(|last| last.end_lsn > tip.end_lsn),
             wal: Vec::new(),
-            ahead: marks.filter(is_new).collect(),
+            ahead: boundaries.filter(is_new).collect(),
             passed: Vec::new(),
         })
     }
@@ -87,41 +92,45 @@ impl Copier {
     pub fn push(&mut self, address: Lsn, bytes: &[u8]) -> Result<Option<Draft>, GapReason> {
         if address > self.next && address <= self.tip.end_lsn {
             // The last record's file is gone. The next record's link back to it must do.
-            (self.anchor, self.next) = (None, address);
+            (self.compared, self.next) = (None, address);
         }
-        let Some(seen) = self.next.0.checked_sub(address.0) else { return Err(self.gone()) };
+        let Some(seen) = self.next.0.checked_sub(address.0) else { return Err(self.compacted()) };
         let bytes = bytes.get(seen as usize..).unwrap_or_default();
         let old = self.tip.end_lsn.0.saturating_sub(self.next.0).min(bytes.len() as u64);
         let (old, mut new) = bytes.split_at(old as usize);
         self.compare(old)?;
-        self.pass_marks();
+        self.pass_boundaries();
         while !new.is_empty() {
-            let to_mark = self.ahead.front().map_or(u64::MAX, |mark| mark.end_lsn.0 - self.next.0);
-            let (piece, rest) = new.split_at(to_mark.min(new.len() as u64) as usize);
+            let to_boundary =
+                self.ahead.front().map_or(u64::MAX, |boundary| boundary.end_lsn.0 - self.next.0);
+            let (piece, rest) = new.split_at(to_boundary.min(new.len() as u64) as usize);
             self.records.push(self.next, piece, |record| {
                 self.base_record.take_if(|wanted| *wanted == record.id());
                 self.last_record = Some(record);
             });
             self.wal.extend_from_slice(piece);
             self.next.0 += piece.len() as u64;
-            self.pass_marks();
+            self.pass_boundaries();
             new = rest;
         }
         self.check_records()?;
         self.check_base(self.records.whole_to())?;
         let whole_to = self.records.whole_to();
+        if self.next.0.saturating_sub(whole_to.0) > MAX_RECORD_BYTES {
+            return Err(GapReason::RecordTooLarge(whole_to, MAX_RECORD_BYTES >> 20));
+        }
         let is_full = whole_to.0 - self.tip.end_lsn.0 >= CHUNK_BYTES && whole_to <= self.next;
         Ok(is_full.then(|| self.cut()))
     }
 
     /// The chunk that ends with the manifest.
-    pub fn finish(mut self, manifest: &Manifest) -> Result<Draft, GapReason> {
+    pub fn finish(mut self, manifest: &Manifest, observed_at: Time) -> Result<Draft, GapReason> {
         if manifest.end_lsn() != Some(self.next) || self.records.whole_to() > self.next {
-            return Err(self.gone());
+            return Err(self.compacted());
         }
         self.check_base(Lsn::MAX)?;
-        self.pass_marks();
-        let (mut header, wal) = self.cut();
+        self.pass_boundaries();
+        let Draft { mut header, wal } = self.cut();
         header.reached = Some(Point {
             generation: manifest.commit.generation.clone(),
             commit_seq: manifest.commit.commit_seq,
@@ -129,37 +138,39 @@ impl Copier {
             lsn: header.end_lsn,
         });
         let (snapshot, segment) = (manifest.snapshot.clone(), manifest.segments.last().cloned());
-        header.source = Some(Source { snapshot, segment });
-        Ok((header, wal))
+        header.source = Some(SourceObjects { snapshot, segment });
+        header.observed_at = Some(observed_at.into());
+        Ok(Draft { header, wal })
     }
 
     fn compare(&mut self, old: &[u8]) -> Result<(), GapReason> {
         self.next.0 += old.len() as u64;
-        self.anchor.iter_mut().for_each(|(_, crc)| crc.update(old));
-        let compared = self.anchor.take_if(|_| self.next >= self.tip.end_lsn);
-        if compared.is_some_and(|(anchor, crc)| crc.finalize() != anchor.crc32) {
-            return Err(format!("the primary has another history before {}", self.tip.end_lsn));
+        self.compared.iter_mut().for_each(|(_, crc)| crc.update(old));
+        let done = self.compared.take_if(|_| self.next >= self.tip.end_lsn);
+        if done.is_some_and(|(record, crc)| crc.finalize() != record.crc32) {
+            return Err(GapReason::OtherHistory(self.tip.end_lsn));
         }
         Ok(())
     }
 
     fn check_records(&self) -> Result<(), GapReason> {
         let Some(stop) = self.records.break_before(self.next) else { return Ok(()) };
-        Err(format!("the primary's WAL stops at {}: {}", self.records.whole_to(), stop.reason))
+        Err(GapReason::BadRecord(self.records.whole_to(), stop.reason))
     }
 
     fn check_base(&self, read_to: Lsn) -> Result<(), GapReason> {
         let Some(missed) = self.base_record.filter(|it| it.end_lsn <= read_to) else {
             return Ok(());
         };
-        Err(format!("the primary has another history than the base before {}", missed.end_lsn))
+        Err(GapReason::OtherHistoryThanBase(missed.end_lsn))
     }
 
     /// A commit ends with its last whole record.
-    fn pass_marks(&mut self) {
-        while let Some(mark) = self.ahead.pop_front_if(|mark| mark.end_lsn <= self.next) {
+    fn pass_boundaries(&mut self) {
+        while let Some(boundary) = self.ahead.pop_front_if(|boundary| boundary.end_lsn <= self.next)
+        {
             let crc = self.last_record.map(|record| record.crc);
-            self.passed.push(CommitBoundary { end_lsn: self.records.whole_to(), crc, ..mark });
+            self.passed.push(CommitBoundary { end_lsn: self.records.whole_to(), crc, ..boundary });
         }
     }
 
@@ -168,22 +179,17 @@ impl Copier {
         let rest = self.wal.split_off((end_lsn.0 - start_lsn.0) as usize);
         let wal = std::mem::replace(&mut self.wal, rest);
         let last_record =
-            self.last_record.filter(|it| it.start >= start_lsn).map(|record| Anchor {
+            self.last_record.filter(|it| it.start >= start_lsn).map(|record| LastRecord {
                 start_lsn: record.start,
                 crc32: crc32fast::hash(&wal[(record.start.0 - start_lsn.0) as usize..]),
             });
-        self.tip = Header {
-            start_lsn,
-            end_lsn,
-            commits: std::mem::take(&mut self.passed),
-            last_record: last_record.or(self.tip.last_record),
-            source: None,
-            ..self.tip.clone()
-        };
-        (self.tip.clone(), wal)
+        (self.tip.start_lsn, self.tip.end_lsn, self.tip.source) = (start_lsn, end_lsn, None);
+        self.tip.commits = std::mem::take(&mut self.passed);
+        self.tip.last_record = last_record.or(self.tip.last_record);
+        Draft { header: self.tip.clone(), wal }
     }
 
-    fn gone(&self) -> GapReason {
-        format!("the primary no longer holds the WAL from {}", self.next.max(self.tip.end_lsn))
+    fn compacted(&self) -> GapReason {
+        GapReason::Compacted(self.next.max(self.tip.end_lsn))
     }
 }

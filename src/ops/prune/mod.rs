@@ -1,28 +1,31 @@
 //! Brings the index in line with the store, and applies retention.
 
 mod holds;
+mod report;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use chrono::{DateTime, Utc};
 use futures::{StreamExt, stream};
-use serde::Serialize;
 
-use super::order::{Observation, ahead_of_newest, behind_successor};
+pub use self::report::{Failure, Found, PruneReport};
+use super::observation::Observation;
 use crate::{
-    catalog::timeline::Timeline,
+    catalog::{
+        Catalog,
+        load::{Objects, Scope},
+    },
     entry::Entry,
     error::{Error, usage},
-    retention::{self, Plan, Policy, Reason, keep},
+    retention::{self, Plan, Policy, Reason},
     secondary::{
         Secondary,
         index::Index,
-        inventory::{Inventory, Orphans},
-        keys,
+        wal::{chain::Span, pack},
     },
-    text::count,
-    time::{Time, days_before},
+    text::{count, first_few},
+    time::Time,
 };
 
 const DELETES_IN_FLIGHT: usize = 16;
@@ -39,228 +42,186 @@ pub struct PruneOptions {
     pub now: Option<DateTime<Utc>>,
 }
 
-/// The result of [`prune`]. Call [`PruneReport::check`] to learn whether every delete worked.
-#[derive(Debug, Clone, Default, Serialize)]
-#[serde(rename_all = "camelCase")]
-#[non_exhaustive]
-#[must_use = "a delete may have failed: call `check`"]
-pub struct PruneReport {
-    /// What was done with each backup, or would be.
-    #[serde(flatten)]
-    pub plan: Plan,
-    /// Whether this is only a plan.
-    pub dry_run: bool,
-    /// How many objects of archived WAL go, being older than the window.
-    pub wal_objects_deleted: u64,
-    /// Their size.
-    pub wal_bytes_freed: u64,
-    /// What is no longer listed, and could not be deleted. A later prune tries again.
-    pub failed: Vec<Failure>,
-    /// Archives that the index did not know, and now lists.
-    pub adopted: Vec<Found>,
-    /// Archives that the index does not know, and that have no entry beside them. They stay.
-    pub unknown: Vec<Found>,
-    /// What deserves a look. Each is logged too.
-    pub warnings: Vec<String>,
-}
-
-/// A delete that failed.
-#[derive(Debug, Clone, Serialize)]
-#[non_exhaustive]
-pub struct Failure {
-    /// The object's key.
-    pub key: String,
-    /// Why it failed.
-    pub error: String,
-}
-
-/// An archive that was found outside the index.
-#[derive(Debug, Clone, Serialize)]
-#[non_exhaustive]
-pub struct Found {
-    /// The archive's key.
-    pub key: String,
-}
-
-impl PruneReport {
-    /// Fails if a delete did.
-    pub fn check(&self) -> Result<(), Error> {
-        let Some(first) = self.failed.first() else { return Ok(()) };
-        let failed = count(self.failed.len(), "delete");
-        Err(Error(anyhow!("{failed} failed, which a later prune will finish: {}", first.error)))
-    }
-}
-
-/// Deletes the backups that the policy does not keep.
+/// Deletes the backups that the policy does not keep, and finishes deletes that failed before.
 ///
-/// It also lists archives that the index has lost, and finishes deletes that failed before.
+/// It also lists archives that the index has lost. With no rule, that is all it does.
 pub async fn prune(secondary: &Secondary, options: &PruneOptions) -> Result<PruneReport, Error> {
-    run(secondary, options, None, None).await.map_err(Error)
+    Prune { secondary, options, observation: None, planned: None }.run().await.map_err(Error)
 }
 
-/// `observation` is the backup run's, whose commit no adopted archive may displace as the newest.
-/// A dry run counts `planned` as listed.
-pub(crate) async fn run(
-    secondary: &Secondary,
-    options: &PruneOptions,
-    observation: Option<&Observation<'_>>,
-    planned: Option<Entry>,
-) -> Result<PruneReport> {
-    options.policy.check()?;
-    if options.now.is_some() && !options.dry_run {
-        return Err(usage!("--now needs --dry-run: a real prune goes by the real time"));
+pub(super) struct Prune<'a> {
+    pub secondary: &'a Secondary,
+    pub options: &'a PruneOptions,
+    /// That of the backup run, whose commit no adopted archive may displace as the newest.
+    pub observation: Option<&'a Observation<'a>>,
+    /// The backup that a dry run has not stored, and counts as listed.
+    pub planned: Option<Entry>,
+}
+
+impl Prune<'_> {
+    pub async fn run(&self) -> Result<PruneReport> {
+        let Self { secondary, options, .. } = *self;
+        options.policy.check()?;
+        if options.now.is_some() && !options.dry_run {
+            return Err(usage!("--now needs --dry-run: a real prune goes by the real time"));
+        }
+        // 1. Read the index, and list what is really there.
+        let index = secondary.read_index().await?;
+        let objects = Objects::list(secondary, &index).await?;
+        let now = options.now.unwrap_or_else(|| secondary.clock.now());
+
+        // 2. Decide, and store the tombstones by compare-and-swap.
+        let decide = |index| self.decide(index, &objects, now);
+        let (index, mut report) = match options.dry_run {
+            true => decide(index).await?,
+            false => secondary.update_index(index, decide).await?,
+        };
+        let dead_wal = self.find_garbage(&index, &objects, &mut report);
+        report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+
+        // 3. Delete what the stored index has given up.
+        if !options.dry_run {
+            self.delete_archives(&mut report).await;
+            self.delete_wal(dead_wal, &mut report).await;
+        }
+        Ok(report)
     }
-    let mut index = secondary.read_index().await?;
-    let (inventory, timeline) =
-        tokio::try_join!(secondary.inventory(keys::DIR), Timeline::read(secondary, &index))?;
-    let survey = Survey {
-        defects: secondary.defects(&index, &inventory).await?,
-        orphans: secondary.orphans(&index, &inventory).await?,
-        now: options.now.unwrap_or_else(|| secondary.clock.now()),
-        policy: &options.policy,
-        inventory,
-        timeline,
-        secondary,
-        observation,
-    };
-    let (index, plan) = if options.dry_run {
-        index.insert(planned.as_slice(), &survey.defects.keys().cloned().collect(), survey.now);
-        survey.decide(index).await?
-    } else {
-        secondary.update_index(index, |index| survey.decide(index)).await?
-    };
-    let mut report = survey.report(&index, plan, options.dry_run);
-    report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    if !options.dry_run {
-        delete(secondary, &mut report).await;
-        if let Err(error) = survey.timeline.delete_dead(&index).await {
+
+    /// The change to the index. It is made afresh after each lost race.
+    async fn decide(
+        &self,
+        mut index: Index,
+        objects: &Objects,
+        now: Time,
+    ) -> Result<(Index, PruneReport)> {
+        let policy = &self.options.policy;
+        index.insert(self.planned.as_slice(), &objects.defective_keys(), now);
+        if !objects.adopt_into(&mut index, now).is_empty()
+            && let Some(observation) = self.observation.filter(|it| !it.is_newest(&index))
+        {
+            observation.correct_order(&mut index).await?;
+        }
+        let scope = policy.window_start(now).map_or(Scope::AllWindows, Scope::StoredBy);
+        let catalog = objects.catalog(index, scope, now).await?;
+
+        let decision = retention::decide(&catalog, policy, now);
+        let unwanted = retention::unwanted(catalog.backups(), &decision.reasons);
+        let holds = self.secondary.holds(&unwanted, policy).await?;
+        let plan = Plan::new(catalog.backups(), decision.reasons, holds, now);
+        let report = self.report(&catalog, objects, plan);
+
+        let mut index = catalog.index;
+        index.expire_tombstones(now, |key| objects.inventory.has_trace_of(key));
+        index.tombstone(
+            &report.plan.deleted.iter().map(|it| it.key.clone()).collect::<Vec<_>>(),
+            now,
+        );
+        index.keep_wal(&decision.wal);
+        Ok((index, report))
+    }
+
+    /// Adds to the report what earlier prunes gave up and left in the store, and returns the WAL
+    /// objects to delete. With no rule all of it stays: in a mirror it may be the only copy.
+    fn find_garbage(
+        &self,
+        index: &Index,
+        objects: &Objects,
+        report: &mut PruneReport,
+    ) -> Vec<Span> {
+        if !self.options.policy.has_rules() {
+            return Vec::new();
+        }
+        let planned: HashSet<_> = report.plan.deleted.iter().map(|it| it.key.clone()).collect();
+        let mut unfinished = Vec::from_iter(index.tombstoned());
+        unfinished.retain(|key| objects.inventory.has_trace_of(key) && !planned.contains(*key));
+        unfinished.sort_unstable();
+        for key in unfinished {
+            report.plan.delete(key.into(), objects.inventory.get(key).map_or(0, |meta| meta.size));
+        }
+        let dead = objects.chain.outside(&index.wal_ranges());
+        report.wal_objects_deleted = dead.len() as u64;
+        report.wal_bytes_freed = dead.iter().fold(0, |sum, span| span.size.saturating_add(sum));
+        dead
+    }
+
+    /// Deletes what the report says, and moves what could not be deleted to `failed`.
+    async fn delete_archives(&self, report: &mut PruneReport) {
+        report.plan.bytes_freed = 0;
+        let expired = stream::iter(std::mem::take(&mut report.plan.deleted));
+        let delete = |it: retention::Deleted| async move {
+            (self.secondary.delete_tombstoned(&it.key).await, it)
+        };
+        let mut results = expired.map(delete).buffered(DELETES_IN_FLIGHT);
+        while let Some((result, backup)) = results.next().await {
+            match result {
+                Ok(()) => {
+                    tracing::info!(key = backup.key, bytes = backup.size_bytes, "deleted a backup");
+                    report.plan.delete(backup.key, backup.size_bytes);
+                }
+                Err(error) => {
+                    report.failed.push(Failure { key: backup.key, error: format!("{error:#}") })
+                }
+            }
+        }
+    }
+
+    async fn delete_wal(&self, dead: Vec<Span>, report: &mut PruneReport) {
+        if let Err(error) = pack::delete(&self.secondary.store, dead).await {
             (report.wal_objects_deleted, report.wal_bytes_freed) = (0, 0);
             report.failed.push(Failure { key: "wal/".into(), error: format!("{error:#}") });
         }
     }
-    Ok(report)
-}
 
-/// What was found in the store, and what is to be done about it.
-struct Survey<'a> {
-    secondary: &'a Secondary,
-    observation: Option<&'a Observation<'a>>,
-    policy: &'a Policy,
-    now: Time,
-    inventory: Inventory,
-    timeline: Timeline,
-    defects: BTreeMap<String, String>,
-    orphans: Orphans,
-}
-
-impl Survey<'_> {
-    async fn decide(&self, mut index: Index) -> Result<(Index, Plan)> {
-        let Self { policy, now, .. } = *self;
-        if !self.orphans.described.is_empty() {
-            let adopt = |entry: &Entry| behind_successor(entry.clone(), index.newest());
-            let adopted: Vec<_> = self.orphans.described.iter().map(adopt).collect();
-            index.insert(&adopted, &self.defects.keys().cloned().collect(), now);
-            if let Some(observation) = self.observation {
-                observation.defend(&mut index).await?;
-            }
-        }
-        let is_sound =
-            |entry: &Entry| entry.damaged.is_none() && !self.defects.contains_key(&entry.key);
-        let since = policy.window_days.filter(|days| *days > 0).map(|days| days_before(now, days));
-        let bases = self.timeline.retain(&mut index, since, is_sound).await?;
-        let backups = index.backups();
-        let mut reasons = keep::reasons(backups, policy, now, is_sound);
-        let ahead = ahead_of_newest(&index).map(Entry::key);
-        for (entry, reasons) in backups.iter().zip(&mut reasons) {
-            let may_be_newest = reasons.is_empty() && ahead == Some(entry.key());
-            reasons.extend(may_be_newest.then_some(Reason::Newest));
-            reasons.extend(bases.contains(&entry.key).then_some(Reason::WalBase));
-        }
-        let holds = self.secondary.holds(&retention::unwanted(backups, &reasons), policy).await?;
-        let plan = Plan::new(backups, reasons, holds, now);
-
-        index.expire_tombstones(now, |key| self.inventory.has_trace_of(key));
-        index.tombstone(&plan.deleted.iter().map(|it| it.key.clone()).collect::<Vec<_>>(), now);
-        Ok((index, plan))
-    }
-
-    fn report(&self, index: &Index, mut plan: Plan, dry_run: bool) -> PruneReport {
-        // Earlier tombstones whose objects remain, and ours from a swap whose reply was lost.
-        let planned: HashSet<_> = plan.deleted.iter().map(|it| it.key.clone()).collect();
-        let mut unfinished = Vec::from_iter(index.tombstoned());
-        unfinished.retain(|key| self.inventory.has_trace_of(key) && !planned.contains(*key));
-        unfinished.sort_unstable();
-        for key in unfinished {
-            plan.delete(key.into(), self.inventory.get(key).map_or(0, |meta| meta.size));
-        }
-
-        let (known, tombstoned) = (index.known_keys(), index.tombstoned());
+    fn report(&self, catalog: &Catalog, objects: &Objects, plan: Plan) -> PruneReport {
+        let (known, tombstoned) = (catalog.index.known_keys(), catalog.index.tombstoned());
         let found = |key: &String| Found { key: key.clone() };
-        let adopted = self.orphans.described.iter().map(|entry| &entry.key);
-        let unknown = self.orphans.undescribed.iter().map(|meta| &meta.key);
+        let adopted = objects.orphans.described.iter().map(|entry| &entry.key);
+        let unknown = objects.orphans.undescribed.iter().map(|meta| &meta.key);
         let mut report = PruneReport {
             adopted: adopted.filter(|key| !tombstoned.contains(key.as_str())).map(found).collect(),
             unknown: unknown.filter(|key| !known.contains(key.as_str())).map(found).collect(),
             plan,
-            dry_run,
+            dry_run: self.options.dry_run,
             ..PruneReport::default()
         };
-        (report.wal_objects_deleted, report.wal_bytes_freed) = self.timeline.dead_size(index);
-        report.warnings = self.warnings(index, &report);
+        report.warnings = self.warnings(catalog, &report);
         report
     }
 
-    fn warnings(&self, index: &Index, report: &PruneReport) -> Vec<String> {
+    fn warnings(&self, catalog: &Catalog, report: &PruneReport) -> Vec<String> {
         let keys = |found: &[Found]| found.iter().map(|it| it.key.clone()).collect();
-        let future = report.plan.kept.iter().filter(|it| it.reasons.contains(&Reason::FutureDated));
-        let flawed = self.defects.iter().map(|(key, defect)| format!("{key} ({defect})"));
-        let groups: [(&str, Vec<String>); 4] = [
+        let kept_as = |reason| {
+            let kept = report.plan.kept.iter().filter(|it| it.reasons.contains(&reason));
+            kept.map(|it| it.key.clone()).collect()
+        };
+        let defective = catalog.defects.iter().map(|(key, defect)| format!("{key} ({defect})"));
+        let groups: [(&str, Vec<String>); 5] = [
             ("missing from the index, and adopted", keys(&report.adopted)),
             (
                 "unknown to the index, and left alone (`archiver repair-index` lists them)",
                 keys(&report.unknown),
             ),
+            ("dated in the future, and kept; check the clocks", kept_as(Reason::FutureDated)),
             (
-                "dated in the future, and kept; check the clocks",
-                future.map(|it| it.key.clone()).collect(),
+                "kept until `archiver accept` accepts the new generation",
+                kept_as(Reason::Unaccepted),
             ),
-            ("damaged", flawed.collect()),
+            ("damaged", defective.collect()),
         ];
         let summary = |(what, keys): (&str, Vec<String>)| {
-            let more = if keys.len() > 3 { ", ..." } else { "" };
-            let shown = keys[..keys.len().min(3)].join(", ");
             (!keys.is_empty())
-                .then(|| format!("{} {what}: {shown}{more}", count(keys.len(), "archive")))
+                .then(|| format!("{} {what}: {}", count(keys.len(), "archive"), first_few(&keys)))
         };
-        let churn = index.newest().and_then(|newest| {
-            let min_days = self.secondary.min_storage_days(newest, self.policy);
-            self.policy.churn_warning(min_days, retention::usual_interval(index.backups()))
+        let policy = &self.options.policy;
+        let churn = catalog.index.newest().and_then(|newest| {
+            let min_days = self.secondary.min_storage_days(newest, policy);
+            policy.churn_warning(min_days, retention::usual_interval(catalog.backups()))
         });
         groups
             .into_iter()
             .filter_map(summary)
             .chain(churn)
-            .chain(self.timeline.problems.clone())
+            .chain(catalog.problems.clone())
             .collect()
-    }
-}
-
-/// Deletes what the report says, and moves what could not be deleted to `failed`.
-async fn delete(secondary: &Secondary, report: &mut PruneReport) {
-    report.plan.bytes_freed = 0;
-    let doomed = stream::iter(std::mem::take(&mut report.plan.deleted));
-    let delete =
-        |it: retention::Deleted| async move { (secondary.delete_tombstoned(&it.key).await, it) };
-    let mut results = doomed.map(delete).buffered(DELETES_IN_FLIGHT);
-    while let Some((result, doomed)) = results.next().await {
-        match result {
-            Ok(()) => {
-                tracing::info!(key = doomed.key, bytes = doomed.size_bytes, "deleted a backup");
-                report.plan.delete(doomed.key, doomed.size_bytes);
-            }
-            Err(error) => {
-                report.failed.push(Failure { key: doomed.key, error: format!("{error:#}") })
-            }
-        }
     }
 }

@@ -14,7 +14,10 @@ use crate::{
     pipeline::blocking,
 };
 
-pub(super) async fn write(Source { stored, reading }: Source, dir: PathBuf) -> Result<Findings> {
+pub(super) async fn write(
+    Source { stored, reading, .. }: Source,
+    dir: PathBuf,
+) -> Result<Findings> {
     blocking::run(move |worker| {
         let target = Target::claim(&dir)?;
         let mut unpacker = Unpacker::durable(&target.staging())?;

@@ -9,6 +9,7 @@ use super::{Destination, RestoreOptions, Written, source::Source};
 use crate::{
     archive::format::Format,
     clock::Clock,
+    commit::RestoredFrom,
     entry::Entry,
     secondary::{keys, read::Stored},
     store::download_file,
@@ -36,11 +37,15 @@ pub(crate) async fn from_file(
     let restore = async {
         let stored = Stored::new(download_file(file)?, entry.as_ref())?;
         let size = stored.size();
+        let state = RestoredFrom {
+            generation: entry.as_ref().map(|entry| entry.generation().into()),
+            commit_seq: entry.as_ref().map(Entry::commit_seq),
+        };
         let (findings, written) = if options.dry_run {
             let (found, ..) = stored.inspect(&options.identities, ()).await?;
             (found, Written { dry_run: true, ..Written::default() })
         } else {
-            destination.write(Source::new(stored, None, options), &name, &clock).await?
+            destination.write(Source::new(stored, None, state, options), &name, &clock).await?
         };
         let described = findings.description.as_ref().map(|description| {
             let commit = description.commit.clone();

@@ -2,30 +2,38 @@
 
 mod directory;
 mod file;
+mod plan;
 pub(crate) mod replay;
 mod seed;
 mod source;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::Serialize;
 
 pub(crate) use self::file::from_file;
-use self::source::Source;
-use super::{
-    restore::replay::StopPoint,
-    select::{self, Select},
+use self::{
+    plan::{CheckedPlan, Planner},
+    replay::StopPoint,
+    source::Source,
 };
 use crate::{
-    archive::{datadir::target::Target, encryption::Identities, inspect::Findings},
+    archive::{datadir, encryption::Identities, inspect::Findings},
+    catalog::target::{Select, Target},
     clock::Clock,
+    commit::{Point, RestoredFrom},
     entry::Entry,
-    error::{self, Error, ErrorKind, damaged, fault, usage},
+    error::{self, Error, ErrorKind, damaged, fault_with_hints, usage},
+    hint::CommandLine,
     pipeline::progress::Progress,
     primary::Primary,
-    secondary::{Secondary, inventory::defect},
+    secondary::Secondary,
+    time::Stamp,
 };
+
+/// Each further attempt means that a backup was rotten, or that a prune took what was being read.
+const MAX_ATTEMPTS: usize = 4;
 
 /// What to restore. The default is the newest backup.
 #[derive(Debug, Clone, Default)]
@@ -43,6 +51,17 @@ pub struct RestoreOptions {
     pub dry_run: bool,
     /// Is told how much of the archive has been read.
     pub progress: Progress,
+    /// The command that the user typed, without its target, for hints.
+    pub(crate) command: Option<CommandLine>,
+    /// Asks the user to choose between the newest backup and a later archived commit.
+    pub(crate) choose: Option<fn(&Point, &Point) -> std::io::Result<Select>>,
+}
+
+impl RestoreOptions {
+    fn target(&self) -> Target {
+        let (select, generation) = (self.select.clone(), self.generation.clone());
+        Target { select, generation, keys: self.identities.recipients() }
+    }
 }
 
 /// The result of [`restore`].
@@ -55,6 +74,11 @@ pub struct RestoreReport {
     /// Where the WAL was cut, if any was laid.
     #[serde(flatten)]
     pub(crate) stop_point: Option<StopPoint>,
+    /// The last archived commit, where the newest backup was restored and is not that.
+    pub(crate) newer: Option<Point>,
+    /// For a time after the last commit, up to when the archive is known to be complete.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) complete_until: Option<Stamp>,
     /// Whether this is only a plan.
     pub dry_run: bool,
     /// How many files were written.
@@ -100,54 +124,166 @@ pub(crate) async fn run(
     destination: &Destination,
     options: &RestoreOptions,
 ) -> Result<RestoreReport> {
-    if matches!(destination, Destination::Primary(it) if it.store.identity() == secondary.store.identity())
-    {
+    if matches!(destination, Destination::Primary(it) if it.is_at(secondary)) {
         return Err(usage!("the new primary and the secondary are the same place; choose another"));
     }
     destination.check(options).await?;
-    let index = select::read_index(secondary).await?;
-    let (entry, replay) = select::resolve(secondary, &index, options).await?;
-    let stop_point = replay.as_ref().map(|replay| replay.stop_point.clone());
-    let restore = async {
-        match entry.damage().filter(|_| !options.allow_damaged) {
+    let command = options.command.clone().unwrap_or_else(|| destination.command(secondary));
+    let restore = Restore { secondary, destination, options, command: &command };
+
+    // 1. Read the catalog, and resolve the target.
+    let mut planner = Planner::load(secondary, options, options.target(), &command, &[]).await?;
+    planner.ask_if_newer().await?;
+    let (mut plan, mut rotten) = (planner.plan().await, Vec::new());
+    for _ in 1..MAX_ATTEMPTS {
+        // 2. Unpack the backup, with the WAL laid over it, check all of it, and publish it.
+        let failure = match restore.attempt(&planner, plan).await {
+            Err(failure) if error::kind(&failure.cause) == ErrorKind::Damaged => failure,
+            result => return result.map_err(|failure| failure.explain(&planner)),
+        };
+        // 3. After damage, look again for another way to the same state.
+        let (again, other) = restore.plan_again(planner, failure, &mut rotten).await?;
+        (planner, plan) = (again, Ok(other));
+    }
+    restore.attempt(&planner, plan).await.map_err(|failure| failure.explain(&planner))
+}
+
+#[derive(Clone, Copy)]
+struct Restore<'a> {
+    secondary: &'a Secondary,
+    destination: &'a Destination,
+    options: &'a RestoreOptions,
+    command: &'a CommandLine,
+}
+
+struct Failure {
+    /// The backup that was being written. `None` if no plan could be made.
+    backup: Option<Box<Entry>>,
+    cause: anyhow::Error,
+}
+
+impl Failure {
+    fn explain(self, planner: &Planner) -> anyhow::Error {
+        match &self.backup {
+            Some(backup) => planner.explain(backup, self.cause),
+            None => self.cause,
+        }
+    }
+}
+
+impl<'a> Restore<'a> {
+    async fn attempt(
+        self,
+        planner: &Planner<'_>,
+        plan: Result<CheckedPlan>,
+    ) -> Result<RestoreReport, Failure> {
+        let plan = plan.map_err(|cause| Failure { backup: None, cause })?;
+        let written = self.write(planner, &plan).await;
+        written.map_err(|cause| Failure { backup: Some(plan.backup.into()), cause })
+    }
+
+    async fn write(self, planner: &Planner<'_>, plan: &CheckedPlan) -> Result<RestoreReport> {
+        let (Self { secondary, options, .. }, backup) = (self, &plan.backup);
+        planner.warn(plan);
+        match backup.damage().filter(|_| !options.allow_damaged) {
             // With a hash, the object is known to be another than was written. No flag helps.
-            Some(why) if entry.is_damaged_in_store() && entry.sha256.is_some() => {
+            Some(why) if backup.is_damaged_in_store() && backup.sha256.is_some() => {
                 return Err(damaged!("{why}"));
             }
             damage => source::tolerate(damage, false)?,
         }
-        if options.dry_run {
-            return match defect(&entry, secondary.store.head(&entry.key).await?.as_ref()) {
-                Some(defect) => Err(damaged!("{defect}")),
-                None => Ok(Written { dry_run: true, ..Written::default() }),
+        let stop_point = plan.replay.as_ref().map(|replay| replay.stop_point.clone());
+        let Written { dry_run, files, bytes, new_generation } = if options.dry_run {
+            if let Some(defect) = planner.catalog.defects.get(&backup.key) {
+                return Err(damaged!("{defect}"));
+            }
+            Written { dry_run: true, ..Written::default() }
+        } else {
+            backup.unguarded().inspect(|warning| tracing::warn!("{warning}"));
+            let seq = stop_point.as_ref().map_or(backup.commit_seq, |it| it.stopped_at.commit_seq);
+            let state = RestoredFrom {
+                generation: Some(backup.generation().into()),
+                commit_seq: Some(seq),
             };
+            let source = Source::new(
+                secondary.open_archive(backup).await?,
+                plan.replay.clone(),
+                state,
+                options,
+            );
+            self.destination.write(source, &backup.key, &secondary.clock).await?.1
+        };
+        Ok(RestoreReport {
+            backup: backup.clone(),
+            stop_point,
+            newer: plan.newer.clone(),
+            complete_until: plan.complete_until.map(Into::into),
+            dry_run,
+            files,
+            bytes,
+            new_generation,
+        })
+    }
+
+    /// After what looked like damage: a plan that avoids it, or else the error to end with.
+    async fn plan_again(
+        self,
+        before: Planner<'a>,
+        failure: Failure,
+        rotten: &mut Vec<(String, String)>,
+    ) -> Result<(Planner<'a>, CheckedPlan)> {
+        let Self { secondary, options, command, .. } = self;
+        let key = failure.backup.as_ref().map(|backup| backup.key.clone());
+        rotten.extend(key.map(|key| (key, format!("{:#}", failure.cause))));
+        let Ok(planner) =
+            Planner::load(secondary, options, before.target.clone(), command, rotten).await
+        else {
+            return Err(failure.explain(&before));
+        };
+        let was_pruned = planner.was_pruned_since(&before);
+        if !was_pruned && failure.backup.is_none() {
+            return Err(failure.cause);
         }
-        entry.unguarded().inspect(|warning| tracing::warn!("{warning}"));
-        let source = Source::new(secondary.open_archive(&entry).await?, replay, options);
-        Ok(destination.write(source, &entry.key, &secondary.clock).await?.1)
-    };
-    let instead = || select::alternative(&index, Some(&entry));
-    match restore.await.map_err(|cause| (error::kind(&cause), cause)) {
-        Ok(Written { dry_run, files, bytes, new_generation }) => {
-            Ok(RestoreReport { backup: entry, stop_point, dry_run, files, bytes, new_generation })
+        match planner.plan().await {
+            Ok(plan) if rotten.iter().all(|(key, _)| *key != plan.backup.key) => {
+                let why = if was_pruned {
+                    "a prune took what was being read"
+                } else {
+                    "that backup is damaged"
+                };
+                tracing::warn!(
+                    "starting again from {}, since {why}: {:#}",
+                    plan.backup,
+                    failure.cause
+                );
+                Ok((planner, plan))
+            }
+            Err(refusal) if was_pruned && error::kind(&refusal) != ErrorKind::Damaged => {
+                let message =
+                    format!("that state was pruned while it was being restored: {refusal:#}");
+                Err(fault_with_hints(ErrorKind::Failed, message, error::hints(&refusal).to_vec()))
+            }
+            _ => Err(failure.explain(&planner)),
         }
-        Err((kind @ ErrorKind::Damaged, cause)) => Err(fault(
-            kind,
-            format!("{entry} is damaged, and was not restored: {cause:#}; {}", instead()),
-        )),
-        Err((kind @ ErrorKind::NotYet, cause)) => {
-            Err(fault(kind, format!("{entry} cannot be read yet: {cause:#}; {}", instead())))
-        }
-        Err((_, cause)) => Err(cause).with_context(|| format!("cannot restore {entry}")),
     }
 }
 
 impl Destination {
+    /// The command that restores from `secondary` to here.
+    fn command(&self, secondary: &Secondary) -> CommandLine {
+        let restore = secondary.command("restore");
+        match self {
+            Self::Dir(dir) => restore.with(["--into", &dir.to_string_lossy()]),
+            Self::Primary(it) => restore.with(["--into-primary", &it.url()]).with(&it.access_flags),
+            Self::Nowhere => restore.with(["--dry-run"]),
+        }
+    }
+
     /// Fails early if it would be refused.
     async fn check(&self, options: &RestoreOptions) -> Result<()> {
         match self {
-            Self::Dir(dir) => Target::check(dir),
-            Self::Primary(primary) => seed::check(primary, options.dry_run).await,
+            Self::Dir(dir) => datadir::target::Target::check(dir),
+            Self::Primary(primary) => seed::check(primary.bucket()?, options.dry_run).await,
             Self::Nowhere => Ok(()),
         }
     }
@@ -161,7 +297,7 @@ impl Destination {
     ) -> Result<(Findings, Written)> {
         let (found, new_generation) = match self {
             Self::Dir(dir) => (directory::write(source, dir.clone()).await?, None),
-            Self::Primary(primary) => seed::write(source, name, primary, clock)
+            Self::Primary(primary) => seed::write(source, name, primary.bucket()?, clock)
                 .await
                 .map(|(found, new)| (found, Some(new)))?,
             Self::Nowhere => return Err(usage!("give --into DIR or --into-primary URL")),

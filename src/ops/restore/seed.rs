@@ -17,26 +17,26 @@ use crate::{
     entry::Codec,
     pipeline::blocking,
     primary::{
-        MANIFEST_KEY, Primary,
+        bucket::{Bucket, MANIFEST_KEY},
         manifest::{self, State},
     },
     secondary::write::Uploader,
     store::{Condition, UploadPlan},
 };
 
-pub(super) async fn check(primary: &Primary, is_dry_run: bool) -> Result<()> {
+pub(super) async fn check(primary: &Bucket, is_dry_run: bool) -> Result<()> {
     if !is_dry_run {
         primary.store.create().await?;
     } else if primary.store.awaits_creation() {
         return Ok(());
     }
-    match primary.state().await.context("cannot tell whether the new primary is empty")? {
+    match primary.read_state().await.context("cannot tell whether the new primary is empty")? {
         State::Empty => Ok(()),
         _ => Err(taken(primary)),
     }
 }
 
-fn taken(primary: &Primary) -> anyhow::Error {
+fn taken(primary: &Bucket) -> anyhow::Error {
     anyhow!(
         "{} already has a manifest, and was left as it is; seed a new bucket or prefix and point \
          the app there",
@@ -48,10 +48,10 @@ fn taken(primary: &Primary) -> anyhow::Error {
 pub(super) async fn write(
     source: Source,
     name: &str,
-    primary: &Primary,
+    primary: &Bucket,
     clock: &Clock,
 ) -> Result<(Findings, String)> {
-    let (Source { stored, reading }, store) = (source, &primary.store);
+    let (Source { stored, reading, state }, store) = (source, &primary.store);
     let commit = Commit {
         generation: format!("{:016x}", clock.random()),
         commit_seq: 0,
@@ -81,10 +81,11 @@ pub(super) async fn write(
     // The key is ours alone, so if it is taken that is our own write, whose reply was lost.
     written.publish().await?;
 
-    let put =
-        store.put(MANIFEST_KEY, manifest::first(&commit, &key)?.into(), Condition::Absent).await;
+    let put = store
+        .put(MANIFEST_KEY, manifest::first(&commit, &key, state)?.into(), Condition::Absent)
+        .await;
     if !matches!(put, Ok(true)) {
-        match primary.state().await? {
+        match primary.read_state().await? {
             State::Committed(found) if found.commit.generation == commit.generation => {}
             // The write may yet land, so its snapshot stays.
             State::Empty => {

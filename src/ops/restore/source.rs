@@ -9,6 +9,7 @@ use crate::{
         reader::{self, Inspected, Visitor},
         rewrite::rewrite,
     },
+    commit::RestoredFrom,
     error::damaged,
     pipeline::{blocking::Worker, chunks::Chunks},
     secondary::read::Stored,
@@ -17,6 +18,8 @@ use crate::{
 pub(super) struct Source {
     pub stored: Stored,
     pub reading: Reading,
+    /// Which state that gives.
+    pub state: RestoredFrom,
 }
 
 pub(super) struct Reading {
@@ -25,9 +28,14 @@ pub(super) struct Reading {
 }
 
 impl Source {
-    pub fn new(stored: Stored, replay: Option<Replay>, options: &RestoreOptions) -> Self {
+    pub fn new(
+        stored: Stored,
+        replay: Option<Replay>,
+        state: RestoredFrom,
+        options: &RestoreOptions,
+    ) -> Self {
         let reading = Reading { replay, options: options.clone() };
-        Self { stored: stored.with_progress(&options.progress), reading }
+        Self { stored: stored.with_progress(&options.progress), reading, state }
     }
 }
 

@@ -10,19 +10,16 @@ use anyhow::Result;
 use chrono::TimeDelta;
 use futures::TryStreamExt;
 
-use super::{Archived, roughly};
+use super::archived::Archived;
 use crate::{
     commit::{Commit, Point},
-    entry::Entry,
     postgres::{lsn::Lsn, records::RecordReader},
-    primary::{Primary, manifest::Manifest, segments},
-    time::Time,
+    primary::{Primary, manifest::Manifest},
+    time::{Time, roughly},
 };
 
 /// A time further ahead than this comes from a wrong clock, and would hide any wait.
 const CLOCK_SKEW: TimeDelta = TimeDelta::minutes(5);
-/// Stands for an end that a backup does not record.
-const NO_LSN: Lsn = Lsn(0);
 
 #[derive(Debug, Clone)]
 pub(crate) struct Wait {
@@ -32,28 +29,13 @@ pub(crate) struct Wait {
     after: Option<Point>,
 }
 
-pub(super) fn point_of(entry: &Entry) -> Point {
-    Point {
-        generation: entry.generation().into(),
-        commit_seq: entry.commit_seq,
-        committed_at: entry.committed_at(),
-        lsn: entry.end_lsn.unwrap_or(NO_LSN),
-    }
-}
-
-/// The commit at which the manifest's snapshot was taken, as its key tells.
-pub(crate) fn snapshot_seq(manifest: &Manifest) -> Option<u64> {
-    let name = manifest.snapshot.rsplit('/').next()?.strip_prefix("snapshot-")?;
-    name.split(['-', '.']).next()?.parse().ok()
-}
-
 impl Wait {
     /// `None` if `commit` is archived.
     pub(super) fn of(commit: &Commit, archived: &Archived, now: Time) -> Option<Self> {
-        let backup = archived.sound.as_ref();
+        let backup = archived.sound.as_ref().map(|(point, _)| point);
         // WAL restores nothing without a backup under it.
-        let wal = archived.wal.as_ref().filter(|_| backup.is_some());
-        if backup.into_iter().chain(wal).any(|it| is_at(it, commit)) {
+        let wal = archived.wal.as_ref().filter(|_| archived.is_wal_restorable);
+        if backup.into_iter().chain(wal).any(|it| it.id() == commit.id()) {
             return None;
         }
         let precedes = |it: &&Point| precedes(it, commit);
@@ -62,14 +44,14 @@ impl Wait {
         };
         Some(match wal.filter(precedes).filter(is_later) {
             Some(wal) => Self::after(Some(wal), None, commit, now),
-            None => Self::after(backup, archived.seen_at, commit, now),
+            None => Self::after(backup, archived.sound.as_ref().map(|(_, at)| *at), commit, now),
         })
     }
 
     /// The wait for the follower alone. `None` if it has caught up, or there is no WAL to follow.
     pub fn for_wal(manifest: &Manifest, archived: &Archived, now: Time) -> Option<Self> {
         let (commit, wal) = (&manifest.commit, archived.wal.as_ref()?);
-        let is_behind = manifest.flush_lsn.is_some() && !is_at(wal, commit);
+        let is_behind = manifest.flush_lsn.is_some() && wal.id() != commit.id();
         is_behind.then(|| Self::after(Some(wal), None, commit, now))
     }
 
@@ -103,21 +85,21 @@ impl Wait {
     }
 
     /// Asks the primary's objects for a better time. The estimate stays if they cannot tell.
-    pub async fn sharpen(&mut self, primary: &Primary, manifest: &Manifest) {
+    pub async fn refine(&mut self, primary: &Primary, manifest: &Manifest) {
         if !self.is_exact
-            && let Err(error) = self.try_sharpen(primary, manifest).await
+            && let Err(error) = self.try_refine(primary, manifest).await
         {
             tracing::debug!("cannot date the oldest unarchived commit: {error:#}");
         }
     }
 
-    async fn try_sharpen(&mut self, primary: &Primary, manifest: &Manifest) -> Result<()> {
+    async fn try_refine(&mut self, primary: &Primary, manifest: &Manifest) -> Result<()> {
         let commit = &manifest.commit;
         let Some(after) = &self.after else {
             // Nothing is archived, so the data has waited at least as long as its snapshot.
-            if let Some(snapshot) = primary.store.head(&manifest.snapshot).await? {
+            if let Some(snapshot) = primary.bucket()?.store.head(&manifest.snapshot).await? {
                 self.since = self.since.min(snapshot.modified);
-                self.is_exact = snapshot_seq(manifest) == Some(0);
+                self.is_exact = manifest.snapshot_seq() == Some(0);
             }
             return Ok(());
         };
@@ -129,10 +111,6 @@ impl Wait {
         }
         Ok(())
     }
-}
-
-fn is_at(point: &Point, commit: &Commit) -> bool {
-    (&*point.generation, point.commit_seq, point.committed_at) == commit.id()
 }
 
 fn precedes(point: &Point, commit: &Commit) -> bool {
@@ -148,7 +126,7 @@ async fn first_commit_after(
     let Some((mut address, layout)) = start.zip(manifest.layout) else { return Ok(None) };
     // Only the snapshot's end is sure to be the start of a record.
     let mut reader = RecordReader::new(layout, address);
-    let (mut wal, mut found) = (segments::read(&primary.store, &manifest.segments).await?, None);
+    let (mut wal, mut found) = (primary.source.wal_after_snapshot(manifest).await?, None);
     while found.is_none()
         && let Some(bytes) = wal.try_next().await?
     {

@@ -6,11 +6,12 @@ use serde::Serialize;
 
 use crate::{
     archive::encryption::{Identities, Locked},
-    error::{self, ErrorKind, find},
-    pipeline::blocking,
+    error::{self, ErrorKind, damaged, find},
+    pipeline::blocking::{self, Worker},
     postgres::records::RecordReader,
     secondary::{
         Secondary,
+        index::WalRange,
         wal::{
             chain::{Chain, foreign},
             chunk::Chunk,
@@ -24,34 +25,29 @@ pub(crate) struct ChainReport {
     pub chunks: u64,
     /// How many of them are encrypted to no key at hand, so that only hash and link were checked.
     pub unopened: u64,
+    /// Why the first of those stayed closed, if keys were given.
+    pub wrong_key: Option<String>,
     pub problems: Vec<String>,
     /// The number of the last chunk that has one.
     pub last_damaged: Option<u64>,
 }
 
 pub(crate) async fn verify(secondary: &Secondary, keys: &Identities) -> Result<ChainReport> {
-    let floor =
-        async || anyhow::Ok(secondary.read_index().await?.wal_floor().map_or(1, |it| it.chunk));
-    let mut first = floor().await?;
+    let mut ranges = secondary.read_index().await?.wal_ranges();
     loop {
-        let chain = Chain::list(&secondary.store, first).await?;
-        // A prune leaves the chunk at the floor, so that one is missing even from an empty chain.
-        let last = if first > 1 { chain.last().max(first) } else { chain.last() };
-        let (mut slots, keys) = (chain.read(first, last), keys.clone());
+        let (chain, keys, kept) =
+            (Chain::list(&secondary.store, 1).await?, keys.clone(), ranges.clone());
         let report = blocking::run(move |worker| {
             let mut check = Check { keys, ..Check::default() };
-            while let Some(slot) = worker.wait(slots.try_next())? {
-                match slot {
-                    Ok(chunk) => check.chunk(chunk)?,
-                    Err(problem) => check.broken(problem),
-                }
-            }
-            check.close_break(last);
+            kept.into_iter().try_for_each(|range| check.range(&worker, &chain, range))?;
             Ok(check.report)
         });
         let report = report.await?;
+        if report.problems.is_empty() {
+            return Ok(report);
+        }
         // What a prune took meanwhile is not missing.
-        if report.problems.is_empty() || std::mem::replace(&mut first, floor().await?) == first {
+        if std::mem::replace(&mut ranges, secondary.read_index().await?.wal_ranges()) == ranges {
             return Ok(report);
         }
     }
@@ -67,6 +63,25 @@ struct Check {
 }
 
 impl Check {
+    fn range(&mut self, worker: &Worker, chain: &Chain, range: WalRange) -> Result<()> {
+        // A prune leaves the chunk at the floor, so that one is missing even from an empty chain.
+        let last = match range {
+            WalRange { last_chunk: u64::MAX, first_chunk: 1, .. } => chain.last(),
+            WalRange { last_chunk: u64::MAX, first_chunk, .. } => chain.last().max(first_chunk),
+            WalRange { last_chunk, .. } => last_chunk,
+        };
+        let mut slots = chain.read(range.first_chunk, last);
+        (self.before, self.records) = (None, None);
+        while let Some(slot) = worker.wait(slots.try_next())? {
+            match slot {
+                Ok(chunk) => self.chunk(worker, chunk)?,
+                Err(problem) => self.broken(problem),
+            }
+        }
+        self.close_break(last);
+        Ok(())
+    }
+
     fn broken(&mut self, problem: String) {
         let last = self.before.take().and_then(|before| before.header.reached);
         let last = last.map(|point| format!("; the WAL before it reaches {point}"));
@@ -80,7 +95,7 @@ impl Check {
         }
     }
 
-    fn chunk(&mut self, chunk: Chunk) -> Result<()> {
+    fn chunk(&mut self, worker: &Worker, chunk: Chunk) -> Result<()> {
         let header = &chunk.header;
         self.close_break(header.number - 1);
         self.report.chunks += 1;
@@ -89,18 +104,18 @@ impl Check {
         } else if self.before.as_ref().is_some_and(|before| !chunk.follows(before)) {
             self.broken(foreign(&chunk));
         }
-        match chunk.wal(&self.keys) {
-            Ok(wal) => {
-                let start = || RecordReader::new(header.window.layout, header.start_lsn);
-                let records = self.records.get_or_insert_with(start);
-                records.push(header.start_lsn, &wal, |_| {});
-                if records.whole_to() != header.end_lsn {
-                    let stop = records.whole_to();
-                    self.broken(format!("WAL chunk {} has a bad record at {stop}", header.number));
-                }
-            }
+        match self.read_records(worker, &chunk) {
+            Ok(()) => {}
             Err(cause) if find::<Locked>(&cause).is_some() => {
                 self.report.unopened += 1;
+                if !self.keys.is_empty() && self.report.wrong_key.is_none() {
+                    let needs =
+                        header.encryptions().pop().map(|it| it.to_string()).unwrap_or_default();
+                    self.report.wrong_key = Some(format!(
+                        "WAL chunk {} is encrypted to {needs}, and no key given with --identity opens it",
+                        header.number
+                    ));
+                }
                 self.records = None;
             }
             Err(cause) if error::kind(&cause) == ErrorKind::Damaged => {
@@ -110,5 +125,21 @@ impl Check {
         }
         self.before = Some(chunk);
         Ok(())
+    }
+
+    fn read_records(&mut self, worker: &Worker, chunk: &Chunk) -> Result<()> {
+        let (header, mut address) = (&chunk.header, chunk.header.start_lsn);
+        let wal = chunk.read_wal(worker, &self.keys)?;
+        let records =
+            self.records.get_or_insert_with(|| RecordReader::new(header.window.layout, address));
+        for piece in wal {
+            let piece = piece?;
+            records.push(address, &piece, |_| {});
+            address.0 += piece.len() as u64;
+        }
+        match records.whole_to() {
+            stop if stop == header.end_lsn => Ok(()),
+            stop => Err(damaged!("WAL chunk {} has a bad record at {stop}", header.number)),
+        }
     }
 }

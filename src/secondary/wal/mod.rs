@@ -9,4 +9,5 @@
 
 pub(crate) mod chain;
 pub(crate) mod chunk;
+pub(crate) mod header;
 pub(crate) mod pack;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::chain::{Chain, Span};
+use super::chain::{self, Chain, Span};
 use crate::{
     error::damaged,
     store::{Condition, Store},
@@ -19,7 +19,7 @@ const LARGE_PACK: u64 = 32 * SMALL_PACK;
 const MAX_PACK_BYTES: u64 = 16 << 20;
 
 /// Packs every full range before the last chunk, and deletes what packs have replaced.
-pub(crate) async fn tidy(store: &Arc<dyn Store>) -> Result<()> {
+pub(crate) async fn pack_full_ranges(store: &Arc<dyn Store>) -> Result<()> {
     let mut chain = Chain::list(store, 1).await?;
     for count in [LARGE_PACK, SMALL_PACK] {
         let range = |span: &Span| (span.first - 1) / count;
@@ -35,7 +35,8 @@ pub(crate) async fn tidy(store: &Arc<dyn Store>) -> Result<()> {
                 .windows(2)
                 .all(|pair| pair[1].header.opens_window() || pair[1].follows(&pair[0]))
             {
-                let bytes: Vec<_> = chunks.iter().map(|chunk| chunk.stored.as_ref()).collect();
+                let bytes: Vec<_> =
+                    chunks.iter().flat_map(|it| it.bytes()).map(|it| &it[..]).collect();
                 store.put(&pack.key(), bytes.concat().into(), Condition::Absent).await?;
                 wrote = true;
             }
@@ -49,7 +50,7 @@ pub(crate) async fn tidy(store: &Arc<dyn Store>) -> Result<()> {
             chain.shadowed.iter().filter(|it| pack.covers(**it)).copied().collect();
         if !replaced.is_empty() {
             // Read back, since it is about to be the only copy.
-            let slots = Chain::load(store.clone(), *pack).await?;
+            let slots = chain::load(store.clone(), *pack).await?;
             slots
                 .into_iter()
                 .try_for_each(|slot| slot.map(drop))
@@ -105,10 +106,10 @@ mod tests {
             let header = serde_json::from_value(header).unwrap();
             let chunk = Chunk::build(header, &[7; 16], &Recipients::default()).unwrap();
             let key = Span { first: number, last: number, size: 0 }.key();
-            std::fs::write(dir.path().join(key), chunk.stored).unwrap();
+            std::fs::write(dir.path().join(key), chunk.bytes().unwrap()).unwrap();
             hashes.push(chunk.hash);
             if number == 3 * SMALL_PACK + 1 || number == count {
-                tidy(&store).await.unwrap();
+                pack_full_ranges(&store).await.unwrap();
             }
         }
         let chain = Chain::list(&store, 1).await.unwrap();

@@ -6,7 +6,7 @@ mod source;
 use anyhow::{Context, Result};
 
 use self::{restored::Restored, source::Source};
-use super::Run;
+use super::Backup;
 use crate::{
     archive::{format::Format, writer::Packing},
     engine::Engine,
@@ -19,17 +19,17 @@ use crate::{
 
 /// Stores the archive and returns its entry. `None` if another run took the key first.
 pub(super) async fn build(
-    run: Run<'_>,
+    backup: Backup<'_>,
     manifest: &Manifest,
     is_taken: impl Fn(&str) -> bool,
 ) -> Result<Option<Entry>> {
-    let Run { primary, secondary, options } = run;
+    let Backup { primary, secondary, options } = backup;
     tracing::debug!("backing up commit {} from {}", manifest.commit.commit_seq, manifest.snapshot);
     let engine = match options.method {
         Method::Checkpoint => Some(Engine::find(&options.engine).await?),
         Method::Stream | Method::Datadir => None,
     };
-    let source = Source::open(run, manifest).await?;
+    let source = Source::open(backup, manifest).await?;
     let wal_bytes: u64 = manifest.segments.iter().map(|segment| segment.size()).sum();
     let packed_size = source.snapshot_size().saturating_add(wal_bytes);
     let start = async |codec: Codec, expected_size| {
@@ -43,7 +43,7 @@ pub(super) async fn build(
         anyhow::Ok((packing, upload))
     };
 
-    let in_snapshot = || format!("cannot back up {}", primary.store.url(&manifest.snapshot));
+    let in_snapshot = || format!("cannot back up {}", primary.url() + &manifest.snapshot);
     let mut method = options.method;
     let (codec, built) = match method {
         Method::Stream => {
@@ -85,6 +85,7 @@ pub(super) async fn build(
     findings.record(&mut entry);
     entry.sha256 = Some(sha256);
     entry.method = Some(method);
+    entry.recipients = options.encrypt_to.encryption().0.filter(|names| !names.is_empty());
     entry.storage_class = uploaded.storage_class;
     entry.locked_until = uploaded.locked_until.map(Into::into);
     Ok(Some(entry))

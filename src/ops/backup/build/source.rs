@@ -11,20 +11,20 @@ use crate::{
         rewrite::rewrite,
         writer::{ArchiveWriter, Packing},
     },
-    ops::backup::Run,
+    ops::backup::Backup,
     pipeline::{
         blocking::Worker,
         chunks::{self, Chunks},
         progress::Progress,
     },
-    primary::{manifest::Manifest, segments},
+    primary::{Primary, manifest::Manifest},
     secondary::write::{Uploader, Written},
     store::{Download, Upload},
 };
 
 /// A commit's objects, opened.
 pub(super) struct Source {
-    primary: crate::primary::Primary,
+    primary: Primary,
     manifest: Manifest,
     snapshot: Download,
     wal: futures::stream::BoxStream<'static, Result<bytes::Bytes>>,
@@ -32,13 +32,11 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub async fn open(run: Run<'_>, manifest: &Manifest) -> Result<Self> {
-        let store = &run.primary.store;
-        let (wal, snapshot) = tokio::try_join!(
-            segments::read(store, &manifest.segments),
-            store.download(&manifest.snapshot)
-        )?;
-        let (primary, progress) = (run.primary.clone(), run.options.progress.clone());
+    pub async fn open(backup: Backup<'_>, manifest: &Manifest) -> Result<Self> {
+        let source = &backup.primary.source;
+        let (wal, snapshot) =
+            tokio::try_join!(source.wal_after_snapshot(manifest), source.snapshot(manifest))?;
+        let (primary, progress) = (backup.primary.clone(), backup.options.progress.clone());
         Ok(Self { primary, manifest: manifest.clone(), snapshot, wal, progress })
     }
 
@@ -60,10 +58,10 @@ impl Source {
         packing: &Packing,
         upload: Box<dyn Upload>,
     ) -> Result<(Findings, Written)> {
-        let (store, no_keys) = (self.primary.store.clone(), Identities::default());
+        let (source, no_keys) = (self.primary.source.clone(), Identities::default());
         let (stored, overlay, manifest) = self.split(worker)?;
         let read_again = || {
-            let snapshot = worker.wait(store.download(&manifest.snapshot))?;
+            let snapshot = worker.wait(source.snapshot(&manifest))?;
             reader::decode(worker.chunks(snapshot.body), &no_keys)
         };
         let (tar, original) = reader::unpack(stored, &no_keys)?;

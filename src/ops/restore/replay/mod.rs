@@ -1,268 +1,192 @@
-//! Plans a restore to a point between backups: which base, which WAL, and where it stops.
+//! The WAL of a restore to a point between backups. It is read twice: once to find and check the
+//! stop point before anything is written, and once to lay it over the base.
 
 mod scan;
 
-use std::cmp::Reverse;
+use anyhow::Result;
+use futures::TryStreamExt;
 
-use anyhow::{Result, anyhow, bail};
-use futures::{TryStreamExt, stream::BoxStream};
-
-use self::scan::Scan;
 pub(crate) use self::scan::StopPoint;
+use self::scan::{Outcome, Scan};
 use crate::{
     archive::{encryption::Identities, overlay::Overlay},
-    catalog::timeline::{Range, Timeline, Window},
-    commit::Point,
+    catalog::{
+        Catalog,
+        resolve::{Choice, Refusal},
+        target::Position,
+        window::{Base, Window},
+    },
     entry::Entry,
-    error::{damaged, usage},
+    error::{ErrorKind, damaged},
     pipeline::{
         blocking::{self, Worker},
-        chunks,
+        chunks::{self, Chunks},
     },
     postgres::lsn::Lsn,
     secondary::{
-        index::Index,
+        index::WalRange,
         wal::{
-            chain::{Chain, Slot, foreign},
-            chunk::{Chunk, WindowHeader},
+            chain::{Chain, foreign},
+            chunk::{self, Chunk, Slot},
+            header::WindowHeader,
         },
     },
-    time::{Stamp, Time},
 };
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Target {
-    /// Every transaction that committed by then, up to the first that did not.
-    Time(Time),
-    /// Every transaction whose commit record ends by there.
-    Lsn(Lsn),
-    Seq(u64),
-}
-
-impl Target {
-    /// How a commit stands to the target: `Less` if it is before it.
-    fn compare(self, seq: u64, at: Time, lsn: Lsn) -> std::cmp::Ordering {
-        match self {
-            Self::Time(target) => at.cmp(&target),
-            Self::Lsn(target) => lsn.cmp(&target),
-            Self::Seq(target) => seq.cmp(&target),
-        }
-    }
-
-    fn is_within(self, Range { from, to }: &Range) -> bool {
-        self.compare(from.commit_seq, from.committed_at, from.lsn).is_le()
-            && self.compare(to.commit_seq, to.committed_at, to.lsn).is_ge()
-    }
-}
-
-impl std::fmt::Display for Target {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Time(time) => write!(f, "the time {}", Stamp::from(*time)),
-            Self::Lsn(lsn) => write!(f, "LSN {lsn}"),
-            Self::Seq(seq) => write!(f, "commit {seq}"),
-        }
-    }
-}
-
-/// A checked plan. Its WAL has been read once, and is read again as it is laid.
+/// WAL that has been read and found whole up to its stop point.
 #[derive(Clone)]
 pub(crate) struct Replay {
-    pub base: Entry,
     pub stop_point: StopPoint,
-    path: Path,
+    wal: WalReader,
     /// Where the base's own whole records end.
-    shared_to: Lsn,
+    own_wal_end: Lsn,
 }
 
 /// The part of a window that a restore reads.
 #[derive(Clone)]
-struct Path {
+struct WalReader {
     chain: Chain,
     window: WindowHeader,
-    first_chunk: u64,
-    last_chunk: u64,
-    start: Lsn,
+    chunks: WalRange,
     keys: Identities,
 }
 
-impl Timeline {
-    /// The generation of each window that holds `target`.
-    pub fn generations_holding(&self, target: Target) -> Vec<String> {
-        let ranges = self.ranges().into_iter().filter(|range| target.is_within(range));
-        ranges.map(|range| range.to.generation).collect()
-    }
-
-    pub async fn plan(
-        &self,
-        index: &Index,
-        target: Target,
-        generation: Option<&str>,
+impl Replay {
+    /// Reads the window from `base` to `position`. The WAL itself may show a reason to refuse.
+    pub async fn check(
+        (catalog, chain): (&Catalog, &Chain),
+        (window, base): (&Window, &Base),
+        position: Position,
         keys: &Identities,
-    ) -> Result<Replay> {
-        let window = self.window_for(target, generation)?;
-        let is_before = |base: &&Entry| {
-            target
-                .compare(base.commit_seq, base.committed_at(), base.end_lsn.unwrap_or(Lsn::MAX))
-                .is_le()
-        };
-        // Any base gives the same result, so a sound one beats a nearer one.
-        let mut candidates: Vec<_> =
-            window.candidates(index).into_iter().filter(is_before).collect();
-        candidates.sort_by_key(|base| Reverse((base.damaged.is_none(), base.commit_seq)));
-        let base = window.first_base(&self.chain, index, candidates).await?;
-        let base = base.ok_or_else(|| self.refuse(target))?.clone();
-        let (start, last_chunk) = (window.start_for(&base), window.last_chunk);
-        let first_chunk = window.seek(&self.chain, index, &base).await?;
-        let (chain, window, keys) = (self.chain.clone(), window.opening.clone(), keys.clone());
-        let mut path = Path { chain, window, first_chunk, last_chunk, start, keys };
-        let replay = blocking::run(move |worker| {
-            let mut scan = Scan::new(target, &base, path.window.layout, start);
-            let mut broken = None;
-            for step in path.walk(&worker) {
-                match step? {
-                    Ok(chunk) => {
-                        path.last_chunk = chunk.header.number;
-                        broken = scan.read(&chunk.header, &chunk.wal(&path.keys)?).err();
-                    }
-                    Err(problem) => broken = Some(problem),
-                }
-                if broken.is_some() || scan.is_done() {
-                    break;
-                }
+    ) -> Result<Result<Self, Refusal>> {
+        let (chain, keys, header) = (chain.clone(), keys.clone(), window.header.clone());
+        let scan = Scan::new(position, base, header.layout);
+        let wal = WalReader { chain, window: header, chunks: base.chunks, keys };
+        let (wal, outcome, problem) = blocking::run(move |worker| wal.scan(&worker, scan)).await?;
+
+        let choice = |seq| Choice::in_wal(window.generation(), seq);
+        let (kind, why, choices) = match outcome {
+            Outcome::Found { stop_point, own_wal_end } => {
+                let replay = Self { stop_point, wal, own_wal_end };
+                return Ok(replay.check_not_undone(catalog, position).map(|()| replay));
             }
-            let (stop_point, shared_to) = scan.finish(broken)?;
-            Ok(Replay { base, stop_point, path, shared_to })
-        });
-        let replay = replay.await?;
-        if let Target::Time(time) = target {
-            self.check_not_undone(index, &replay, time)?;
-        }
-        Ok(replay)
+            Outcome::BoundaryUnseen { before, after } => {
+                let why = format!(
+                    "the follower did not see where it ends; commits {before} and {after} can be \
+                     restored, and any time between them with --to-time"
+                );
+                (ErrorKind::Failed, why, vec![choice(before), choice(after)])
+            }
+            Outcome::EndsEarly(last) => {
+                let problem = problem.as_deref().unwrap_or("the WAL ends before it");
+                let why =
+                    format!("{problem}; the last point before that can be restored is {last}");
+                let is_base = last.commit_seq == base.backup.commit_seq;
+                let instead =
+                    if is_base { Choice::backup(&base.backup) } else { choice(last.commit_seq) };
+                (ErrorKind::Damaged, why, vec![instead])
+            }
+        };
+        Ok(Err(Refusal { kind, reason: format!("cannot restore to {position}: {why}"), choices }))
     }
 
     /// A rollback brings back an old commit, and the WAL then goes on as if the commits in between
     /// had never been. A time among those must not give the old one.
-    fn check_not_undone(&self, index: &Index, replay: &Replay, time: Time) -> Result<()> {
-        let StopPoint { stopped_at, next } = &replay.stop_point;
-        let Some(next) = next.as_ref().filter(|next| !next.past_commit) else { return Ok(()) };
-        let ends = self.windows.iter().filter_map(|window| window.reached.clone());
-        let undone = index.backups().iter().map(Entry::point).chain(ends).filter(|it| {
-            it.generation == replay.base.generation()
-                && it.commit_seq >= next.commit_seq
-                && (stopped_at.time..=time).contains(&it.committed_at)
+    fn check_not_undone(&self, catalog: &Catalog, position: Position) -> Result<(), Refusal> {
+        let StopPoint { stopped_at, next } = &self.stop_point;
+        let (Position::Time(time), Some(next)) = (position, next.filter(|it| !it.past_commit))
+        else {
+            return Ok(());
+        };
+        let generation = &self.wal.window.generation;
+        let ends = catalog.windows_of(generation).filter_map(|window| window.reached.clone());
+        let undone = catalog.backups_of(generation).map(Entry::point).chain(ends).filter(|it| {
+            it.commit_seq >= next.commit_seq && (stopped_at.time..=time).contains(&it.committed_at)
         });
         let Some(undone) = undone.max_by_key(|it| it.committed_at) else { return Ok(()) };
-        bail!(
-            "cannot restore to {}: the primary had reached {undone} by then, and a rollback undid \
-             that; the WAL leads only to the state before, {stopped_at}, which --to-lsn restores; \
-             `archiver list` shows what else can be had",
-            Target::Time(time)
-        )
+        let reason = format!(
+            "cannot restore to {position}: the primary had reached {undone} by then, and a rollback \
+             undid that; the WAL leads only to the state before, {stopped_at}, which --to-lsn restores"
+        );
+        let choices = catalog.index.copies_of(undone.id()).take(1).map(Choice::backup).collect();
+        Err(Refusal { kind: ErrorKind::Failed, reason, choices })
     }
 
-    fn window_for(&self, target: Target, generation: Option<&str>) -> Result<&Window> {
-        let mut holding = self.windows.iter().filter(|window| {
-            generation.is_none_or(|generation| generation == window.opening.generation)
-                && window.range().is_some_and(|range| target.is_within(&range))
-        });
-        let show = |window: &Window| window.range().map(|it| it.to_string()).unwrap_or_default();
-        match (holding.next(), holding.next(), target) {
-            (None, ..) => Err(self.refuse(target)),
-            // The later one was started at the very commit that the earlier ends with.
-            (Some(a), Some(b), _)
-                if a.reached.as_ref().map(Point::id)
-                    == b.range().as_ref().map(|it| it.from.id()) =>
-            {
-                Ok(b)
-            }
-            // A window after a rollback starts at an old time, which the earlier one really saw.
-            (Some(window), None, _) | (Some(window), _, Target::Time(_)) => Ok(window),
-            (Some(a), Some(b), _) => Err(usage!(
-                "{target} is in more than one history: {}, and {}; choose with {}--to-time",
-                show(a),
-                show(b),
-                if a.opening.generation == b.opening.generation { "" } else { "--generation or " }
-            )),
-        }
-    }
-
-    fn refuse(&self, target: Target) -> anyhow::Error {
-        let ranges: Vec<_> = self.ranges().iter().map(Range::to_string).collect();
-        let instead = match ranges.as_slice() {
-            [] => {
-                "no WAL is archived, so only the backups of `archiver list` can be restored".into()
-            }
-            all => format!(
-                "besides the backups, these ranges can be restored: {}",
-                all[all.len().saturating_sub(10)..].join("; ")
-            ),
+    /// The WAL to lay over the base.
+    pub fn overlay(&self, worker: &Worker) -> Result<Overlay> {
+        let (start, stop) = (self.wal.chunks.lsn, self.stop_point.stopped_at.lsn);
+        let (mut chunks, mut next) = (self.wal.linked_chunks(worker), start);
+        let (worker, keys) = (worker.clone(), self.wal.keys.clone());
+        let mut next_chunk = move || -> Result<Option<Chunks>> {
+            let Some(slot) = (next < stop).then(|| chunks.next()).flatten() else {
+                return Ok(None);
+            };
+            let chunk = slot?.map_err(|problem| damaged!("{problem}"))?;
+            let (from, to) = (chunk.header.start_lsn.0, chunk.header.end_lsn.min(stop));
+            let wanted = std::mem::replace(&mut next, to).0 - from..to.0 - from;
+            Ok(Some(chunk::slice(chunk.read_wal(&worker, &keys)?, wanted)))
         };
-        match self.problems.first() {
-            Some(problem) => damaged!("cannot restore to {target}: {problem}; {instead}"),
-            None => {
-                anyhow!("cannot restore to {target}: it is outside the archived WAL; {instead}")
-            }
-        }
+        let wal = std::iter::from_fn(move || next_chunk().transpose()).flat_map(|pieces| {
+            pieces.unwrap_or_else(|error| Box::new(std::iter::once(Err(error))))
+        });
+        let wal = Box::new(chunks::ahead(wal, 32)?);
+        let overlay = Overlay::new(Some(self.wal.window.layout), Some(start), Some(stop), wal);
+        Ok(overlay.replacing_all_after(self.own_wal_end))
     }
 }
 
-impl Path {
-    /// The chunks from the one that holds `start` on, each linked to the one before.
-    fn walk(&self, worker: &Worker) -> impl Iterator<Item = Result<Slot>> + Send + use<> {
-        let mut slots: BoxStream<_> = self.chain.read(self.first_chunk, self.last_chunk);
-        let (worker, window, start) = (worker.clone(), self.window.clone(), self.start);
-        let (mut before, mut passed_over) = (None::<Chunk>, None);
+impl WalReader {
+    /// Reads as far as the scan needs, and ends the range there. Also returns what stopped it short.
+    fn scan(mut self, worker: &Worker, mut scan: Scan) -> Result<(Self, Outcome, Option<String>)> {
+        let mut problem = None;
+        for slot in self.linked_chunks(worker) {
+            problem = match slot? {
+                Ok(chunk) => {
+                    self.chunks.last_chunk = chunk.header.number;
+                    scan.read(&chunk.header, chunk.read_wal(worker, &self.keys)?)?
+                }
+                Err(problem) => Some(problem),
+            };
+            if problem.is_some() || scan.is_done() {
+                break;
+            }
+        }
+        Ok((self, scan.finish(), problem))
+    }
+
+    /// The chunks from the one that holds the start on, each linked to the one before.
+    fn linked_chunks(&self, worker: &Worker) -> impl Iterator<Item = Result<Slot>> + Send + use<> {
+        let mut slots = self.chain.read(self.chunks.first_chunk, self.chunks.last_chunk);
+        let (worker, window, start) = (worker.clone(), self.window.clone(), self.chunks.lsn);
+        let (mut before, mut skipped_problem) = (None::<Chunk>, None);
         let mut next = move || loop {
             let slot = match worker.wait(slots.try_next())? {
-                None => return Ok(passed_over.take().map(Err)),
+                None => return Ok(skipped_problem.take().map(Err)),
                 Some(Ok(chunk)) if chunk.header.window != window => Err(format!(
                     "WAL chunk {} is foreign: it is of another history",
                     chunk.header.number
                 )),
                 Some(slot) => slot,
             };
-            // A defect before the start does not matter, unless it turns out to have hidden the start.
+            // A problem before the start does not matter, unless it turns out to have hidden it.
             let slot = match (&before, slot) {
                 (None, Err(problem)) => {
-                    passed_over.get_or_insert(problem);
+                    skipped_problem.get_or_insert(problem);
                     continue;
                 }
                 (None, Ok(chunk)) if chunk.header.end_lsn < start => {
-                    passed_over = None;
+                    skipped_problem = None;
                     continue;
                 }
                 (None, Ok(chunk)) if chunk.header.start_lsn > start => {
-                    Err(passed_over.take().unwrap_or_else(|| foreign(&chunk)))
+                    Err(skipped_problem.take().unwrap_or_else(|| foreign(&chunk)))
                 }
                 (Some(before), Ok(chunk)) if !chunk.follows(before) => Err(foreign(&chunk)),
                 (_, slot) => slot,
             };
-            (before, passed_over) = (slot.as_ref().ok().cloned(), None);
+            (before, skipped_problem) = (slot.as_ref().ok().cloned(), None);
             return Ok(Some(slot));
         };
         std::iter::from_fn(move || next().transpose())
-    }
-}
-
-impl Replay {
-    /// The WAL to lay over the base.
-    pub fn overlay(&self, worker: &Worker) -> Result<Overlay> {
-        let (start, stop, keys) =
-            (self.path.start, self.stop_point.stopped_at.lsn, self.path.keys.clone());
-        let mut walk = self.path.walk(worker);
-        let mut next = start;
-        let wal = std::iter::from_fn(move || {
-            let step = (next < stop).then(|| walk.next())??;
-            Some(step.and_then(|slot| {
-                let chunk = slot.map_err(|problem| damaged!("{problem}"))?;
-                let (from, to) = (chunk.header.start_lsn, chunk.header.end_lsn.min(stop));
-                let skip = std::mem::replace(&mut next, to).0 - from.0;
-                Ok(chunk.wal(&keys)?.slice(skip as usize..(to.0 - from.0) as usize))
-            }))
-        });
-        let wal = Box::new(chunks::ahead(wal, 2)?);
-        let overlay = Overlay::new(Some(self.path.window.layout), Some(start), Some(stop), wal);
-        Ok(overlay.replacing_all_after(self.shared_to))
     }
 }

@@ -1,21 +1,26 @@
-//! Finds where a target lies among the WAL's commit records. Pure: chunks in, a landing out.
+//! Finds where a position lies among the WAL's commit records. Pure: chunks in, a stop point out.
+//!
+//! The scan goes through the [`Phase`]s in order, driven by two kinds of event: the commit record of
+//! a Postgres transaction, and the boundary of a zeropg commit, which may hold several transactions.
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use serde::Serialize;
 
-use super::Target;
 use crate::{
+    catalog::{target::Position, window::Base},
     commit::Point,
-    entry::Entry,
-    error::damaged,
+    pipeline::chunks::Chunks,
     postgres::{
         lsn::Lsn,
         records::{Record, RecordReader},
         wal::WalLayout,
     },
-    secondary::wal::chunk::{CommitBoundary, Header},
+    secondary::wal::header::{CommitBoundary, Header},
     time::{self, Time},
 };
+
+/// How far a dead writer's last segment may reach past its last record.
+const MAX_PARTIAL_RECORD: u64 = 64;
 
 /// Where a restore stops, and the first transaction that it leaves out.
 #[derive(Debug, Clone, Serialize)]
@@ -25,8 +30,7 @@ pub(crate) struct StopPoint {
     pub next: Option<TransactionEnd>,
 }
 
-/// The end of a transaction.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Copy, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct TransactionEnd {
     #[serde(serialize_with = "time::serialize")]
@@ -38,154 +42,166 @@ pub(crate) struct TransactionEnd {
     pub past_commit: bool,
 }
 
-impl std::fmt::Display for TransactionEnd {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (at, place) = (
-            time::Stamp::from(self.time),
-            if self.past_commit { "after commit" } else { "commit" },
-        );
-        write!(f, "{at}, LSN {}, {place} {}", self.lsn, self.commit_seq)
+impl TransactionEnd {
+    /// The same transaction, now known to be the last of a commit.
+    fn closing(self, boundary: &CommitBoundary) -> Self {
+        Self { commit_seq: boundary.commit_seq, past_commit: false, ..self }
     }
 }
 
-pub(crate) struct Scan {
-    target: Target,
+impl std::fmt::Display for TransactionEnd {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let place = if self.past_commit { "after commit" } else { "commit" };
+        write!(f, "{}, LSN {}, {place} {}", time::Stamp::from(self.time), self.lsn, self.commit_seq)
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Phase {
+    /// What is read may still be before the position.
+    Including,
+    /// The stop point is known. The next transaction is the first that is left out.
+    FindingNext,
+    /// That one is known too. What follows it tells whether it ends a commit.
+    NumberingNext(TransactionEnd),
+    Done(TransactionEnd),
+    /// The follower did not see the wanted commit end. This is the next one that it saw.
+    Overshot(u64),
+}
+
+pub(super) enum Outcome {
+    /// `own_wal_end` is where the base's own whole records end.
+    Found { stop_point: StopPoint, own_wal_end: Lsn },
+    /// The wanted commit ends somewhere between these two.
+    BoundaryUnseen { before: u64, after: u64 },
+    /// The WAL that could be read ends with this commit, before the position.
+    EndsEarly(Point),
+}
+
+pub(super) struct Scan {
+    position: Position,
+    phase: Phase,
     records: RecordReader,
-    /// The last commit known to be whole. At first that is the base's.
-    reached: Point,
+    /// All up to here is included, since the base's files may hold it already.
+    included_to: Lsn,
+    /// Where the base's commit ends, and its last whole record so far.
     base_end: Lsn,
-    /// Where the base's whole records end.
-    shared_to: Lsn,
-    /// The last transaction or commit that the target includes, and the first that it does not.
-    last_in: TransactionEnd,
-    first_out: Option<TransactionEnd>,
-    /// Set once nothing later can be in.
-    is_settled: bool,
-    /// Set once nothing later can change the report.
-    is_done: bool,
-    /// The commits whose ends were seen on either side of a wanted one that was not.
-    skipped_between: Option<(u64, u64)>,
+    own_wal_end: Lsn,
+    /// The last commit known to be whole.
+    reached: Point,
+    last_included: TransactionEnd,
 }
 
 impl Scan {
-    pub fn new(target: Target, base: &Entry, layout: WalLayout, start: Lsn) -> Self {
-        let reached = base.point();
-        let (time, commit_seq) = (reached.committed_at, reached.commit_seq);
+    pub fn new(position: Position, base: &Base, layout: WalLayout) -> Self {
+        let (from, start) = (base.from.clone().unwrap_or(base.backup.point()), base.chunks.lsn);
+        // A later transaction can have the same time, but no later one the same number or LSN.
+        let is_there = position.compare(&from).is_eq() && !matches!(position, Position::Time(_));
+        let (time, commit_seq) = (from.committed_at, from.commit_seq);
         Self {
-            is_settled: target.compare(commit_seq, time, reached.lsn).is_eq()
-                && !matches!(target, Target::Time(_)),
-            target,
+            position,
+            phase: if is_there { Phase::FindingNext } else { Phase::Including },
             records: RecordReader::new(layout, start),
-            base_end: reached.lsn,
-            reached,
-            shared_to: start,
-            last_in: TransactionEnd { time, lsn: start, commit_seq, past_commit: false },
-            first_out: None,
-            is_done: false,
-            skipped_between: None,
+            included_to: from.lsn,
+            base_end: base.backup.point().lsn,
+            own_wal_end: start,
+            reached: from,
+            last_included: TransactionEnd { time, lsn: start, commit_seq, past_commit: false },
         }
     }
 
     pub fn is_done(&self) -> bool {
-        self.is_done
+        matches!(self.phase, Phase::Done(_) | Phase::Overshot(_))
     }
 
-    pub fn read(&mut self, header: &Header, wal: &[u8]) -> Result<(), String> {
-        let mut records = Vec::new();
-        self.records.push(header.start_lsn, wal, |record| records.push(record));
-        if self.records.whole_to() < header.end_lsn {
-            return Err(format!(
-                "WAL chunk {} has a bad record at {}",
-                header.number,
-                self.records.whole_to()
-            ));
-        }
-        let mut marks = header.commits.iter().peekable();
-        for record in records {
-            while let Some(mark) = marks.next_if(|mark| mark.end_lsn < record.end) {
-                self.mark(mark);
+    /// Reads one chunk. Returns what is wrong with its records, if anything.
+    pub fn read(&mut self, header: &Header, wal: Chunks) -> Result<Option<String>> {
+        let (mut boundaries, mut address) = (header.commits.iter().peekable(), header.start_lsn);
+        for piece in wal {
+            let (piece, mut records) = (piece?, Vec::new());
+            self.records.push(address, &piece, |record| records.push(record));
+            address.0 += piece.len() as u64;
+            for record in records {
+                while let Some(boundary) = boundaries.next_if(|it| it.end_lsn < record.end) {
+                    self.on_boundary(boundary);
+                }
+                self.on_record(record);
             }
-            self.record(record);
         }
-        marks.for_each(|mark| self.mark(mark));
-        self.reached = header
-            .reached
-            .iter()
-            .chain([&self.reached])
-            .max_by_key(|it| it.commit_seq)
-            .unwrap_or(&self.reached)
-            .clone();
-        Ok(())
+        let stop = self.records.whole_to();
+        if stop < header.end_lsn {
+            return Ok(Some(format!("WAL chunk {} has a bad record at {stop}", header.number)));
+        }
+        boundaries.for_each(|boundary| self.on_boundary(boundary));
+        if let Some(later) =
+            header.reached.as_ref().filter(|it| it.commit_seq > self.reached.commit_seq)
+        {
+            self.reached = later.clone();
+        }
+        Ok(None)
     }
 
-    fn record(&mut self, record: Record) {
+    fn on_record(&mut self, record: Record) {
         if record.end <= self.base_end {
-            (self.shared_to, self.last_in.lsn) = (record.end, record.end);
+            self.own_wal_end = record.end;
+        }
+        if record.end <= self.included_to {
+            self.last_included.lsn = record.end;
             return;
         }
-        let Some(time) = record.commit_time.filter(|_| !self.is_done) else { return };
-        let moment = TransactionEnd { time, lsn: record.end, past_commit: true, ..self.last_in };
-        let is_in = match self.target {
-            _ if self.is_settled => false,
-            Target::Time(target) => time <= target,
-            Target::Lsn(target) => record.end <= target,
-            Target::Seq(_) => true,
+        let Some(time) = record.commit_time else { return };
+        let end = TransactionEnd { time, lsn: record.end, past_commit: true, ..self.last_included };
+        let is_before = match self.position {
+            Position::Time(position) => time <= position,
+            Position::Lsn(position) => record.end <= position,
+            Position::Seq(_) => true,
         };
-        if is_in {
-            self.last_in = moment;
-        } else {
-            self.is_settled = true;
-            self.is_done = self.first_out.is_some();
-            self.first_out.get_or_insert(moment);
+        match self.phase {
+            Phase::Including if is_before => self.last_included = end,
+            Phase::Including | Phase::FindingNext => self.phase = Phase::NumberingNext(end),
+            Phase::NumberingNext(next) => self.phase = Phase::Done(next),
+            Phase::Done(_) | Phase::Overshot(_) => {}
         }
     }
 
-    fn mark(&mut self, mark: &CommitBoundary) {
-        if self.is_done || mark.commit_seq <= self.last_in.commit_seq {
-            return;
-        }
-        let whole = |moment: &TransactionEnd| TransactionEnd {
-            commit_seq: mark.commit_seq,
-            past_commit: false,
-            ..*moment
-        };
-        match (&mut self.first_out, self.target) {
-            (Some(out), _) => (*out, self.is_done) = (whole(out), true),
-            (None, _) if self.is_settled => {}
-            (None, Target::Seq(seq)) if mark.commit_seq > seq => {
-                (self.skipped_between, self.is_done) =
-                    (Some((self.last_in.commit_seq, mark.commit_seq)), true);
+    fn on_boundary(&mut self, boundary: &CommitBoundary) {
+        let (seq, last) = (boundary.commit_seq, self.last_included);
+        match (self.phase, self.position) {
+            _ if seq <= last.commit_seq => {}
+            (Phase::Including, Position::Seq(wanted)) if seq > wanted => {
+                self.phase = Phase::Overshot(seq)
             }
-            (None, Target::Seq(seq)) => {
-                self.last_in = TransactionEnd { lsn: mark.end_lsn, ..whole(&self.last_in) };
-                self.is_settled = mark.commit_seq == seq;
+            (Phase::Including, Position::Seq(wanted)) => {
+                self.last_included =
+                    TransactionEnd { lsn: boundary.end_lsn, ..last.closing(boundary) };
+                if seq == wanted {
+                    self.phase = Phase::FindingNext;
+                }
             }
-            // A commit with no transaction of its own may lie after the target.
-            (None, _) if self.last_in.past_commit => self.last_in = whole(&self.last_in),
-            (None, _) => {}
+            // A commit with no transaction of its own may lie after the position, and is left out.
+            (Phase::Including, _) if last.past_commit => {
+                self.last_included = last.closing(boundary)
+            }
+            (Phase::NumberingNext(next), _) => self.phase = Phase::Done(next.closing(boundary)),
+            _ => {}
         }
     }
 
-    /// The landing, and where the base's whole records end. `broken` is what ended the reading.
-    pub fn finish(self, broken: Option<String>) -> Result<(StopPoint, Lsn)> {
-        let (target, reached) = (self.target, &self.reached);
-        if let Some((before, after)) = self.skipped_between {
-            bail!(
-                "cannot restore to {target}: the follower did not see where it ends; commits \
-                 {before} and {after} can be restored, and any time between them with --to-time"
-            );
-        }
-        let is_reached =
-            target.compare(reached.commit_seq, reached.committed_at, reached.lsn).is_ge();
-        let is_whole = self.is_settled || is_reached && !matches!(target, Target::Seq(_));
-        let has_base = broken.is_none() || self.records.whole_to().0 + 64 >= self.base_end.0;
-        if !(is_whole && has_base) {
-            let problem = broken.unwrap_or_else(|| "the WAL ends before it".into());
-            return Err(damaged!(
-                "cannot restore to {target}: {problem}; the last point before that can be restored \
-                 is {reached}"
-            ));
-        }
-        Ok((StopPoint { stopped_at: self.last_in, next: self.first_out }, self.shared_to))
+    pub fn finish(self) -> Outcome {
+        let is_passed = self.position.compare(&self.reached).is_ge()
+            && !matches!(self.position, Position::Seq(_));
+        let next = match self.phase {
+            Phase::Overshot(after) => {
+                return Outcome::BoundaryUnseen { before: self.last_included.commit_seq, after };
+            }
+            _ if self.records.whole_to().0 + MAX_PARTIAL_RECORD < self.included_to.0 => {
+                return Outcome::EndsEarly(self.reached);
+            }
+            Phase::Including if !is_passed => return Outcome::EndsEarly(self.reached),
+            Phase::Including | Phase::FindingNext => None,
+            Phase::NumberingNext(next) | Phase::Done(next) => Some(next),
+        };
+        let stop_point = StopPoint { stopped_at: self.last_included, next };
+        Outcome::Found { stop_point, own_wal_end: self.own_wal_end }
     }
 }

@@ -1,22 +1,20 @@
 //! Rebuilds a lost or broken index from what lies in the store. It reads and deletes no archive.
 
-mod infer;
-
 use std::collections::{BTreeMap, HashSet};
 
 use anyhow::Result;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
-use super::order::behind_successor;
 use crate::{
-    catalog::retain::lost_floor,
+    catalog::{infer, load::infer_pruned_wal},
     entry::Entry,
     secondary::{
         Secondary,
-        index::Index,
+        index::{Index, behind_successor},
         inventory::{self, Inventory},
         keys,
+        wal::chain::Chain,
     },
 };
 
@@ -66,11 +64,14 @@ pub(crate) async fn run(secondary: &Secondary, dry_run: bool) -> Result<RepairRe
         async move {
             let inventory = secondary.inventory(keys::DIR).await?;
             let backups = rebuild(secondary, &index, &inventory, is_salvaged).await?;
-            let floor = lost_floor(secondary, &index).await?;
-            let differs = is_salvaged || backups != index.backups() || floor.is_some();
+            let kept_wal = match index.wal_floor() {
+                Some(_) => None,
+                None => infer_pruned_wal(&Chain::list(&secondary.store, 1).await?).await?,
+            };
+            let differs = is_salvaged || backups != index.backups() || kept_wal.is_some();
             let copy = if differs && !dry_run { secondary.copy_index().await? } else { None };
             let mut index = index.relist(&backups)?;
-            floor.into_iter().for_each(|floor| index.raise_wal_floor(floor));
+            index.keep_wal(&kept_wal.unwrap_or_default());
             Ok((index, (inventory, copy)))
         }
     };
@@ -125,10 +126,11 @@ async fn rebuild(
         .collect();
     let mut reads = stream::iter(reads).buffered(IN_FLIGHT);
     let newest = index.backups().iter().rfind(|entry| !entry.inferred && !is_salvaged);
+    let generations = index.backups().iter().map(Entry::generation).collect();
     while let Some((key, sidecar)) = reads.try_next().await? {
         let Some(sidecar) = sidecar else { continue };
         if !backups.get(key).is_some_and(|listed| agree(listed, &sidecar)) {
-            backups.insert(key, behind_successor(sidecar, newest));
+            backups.insert(key, behind_successor(sidecar, newest, &generations));
         }
     }
 

@@ -6,18 +6,14 @@
 //! generations, a new one wherever the counter starts again, so that retention keeps the last of
 //! each.
 
-use chrono::TimeDelta;
-
 use crate::{
     archive::format::Format,
     commit::Commit,
-    entry::{Entry, UNKNOWN_GENERATION},
+    entry::{Entry, RANK_STEP, UNKNOWN_GENERATION},
     secondary::rebuild::commit_of_key,
     store::Meta,
     time::Time,
 };
-
-const TICK: TimeDelta = TimeDelta::milliseconds(1);
 
 /// Where a commit lies, as exactly as a key can say.
 fn place(entry: &Entry) -> (i64, u64) {
@@ -25,7 +21,7 @@ fn place(entry: &Entry) -> (i64, u64) {
 }
 
 /// An entry for each of `archives` whose key names a commit.
-pub(super) fn entries(archives: &[&Meta], known: &[Entry]) -> Vec<Entry> {
+pub(crate) fn entries(archives: &[&Meta], known: &[Entry]) -> Vec<Entry> {
     let mut known: Vec<_> = known.iter().collect();
     known.sort_by_key(|entry| place(entry));
     let mut entries: Vec<_> = archives.iter().filter_map(|meta| from_key(meta)).collect();
@@ -84,6 +80,6 @@ fn rank(entry: &Entry, earlier: &[&Entry], later: &[&Entry]) -> Time {
     let floor = earlier.iter().map(|it| it.ranked_at()).filter(|seen| *seen <= stored).max();
     let ceiling = later.iter().map(|it| it.ranked_at()).min();
     let time = entry.committed_at().min(stored);
-    let time = floor.map_or(time, |floor| time.max(floor + TICK));
-    ceiling.map_or(time, |ceiling| time.min(ceiling - TICK))
+    let time = floor.map_or(time, |floor| time.max(floor + RANK_STEP));
+    ceiling.map_or(time, |ceiling| time.min(ceiling - RANK_STEP))
 }

@@ -1,0 +1,113 @@
+//! Changes of generation, and whether anyone meant them.
+//!
+//! An app that starts on a wiped bucket makes a new, empty database, and its backups look like any
+//! others. So every backup that is stored while a change has not been accepted carries a mark. The
+//! mark is in the entry beside the archive too, and so outlives a lost index. A backup without one
+//! counts as accepted.
+
+use std::collections::BTreeSet;
+
+use crate::{
+    entry::{Entry, Replacement},
+    primary::manifest::Manifest,
+    secondary::index::Index,
+};
+
+/// The change of generation that waits to be accepted, and the backup that shows it.
+pub(crate) fn unaccepted(index: &Index) -> Option<(&Entry, &Replacement)> {
+    // zeropg's archiver writes no method and no mark, so its backups say nothing either way.
+    let ours = index.backups().iter().rfind(|it| it.method.is_some() || it.unaccepted.is_some())?;
+    Some((ours, ours.unaccepted.as_ref()?))
+}
+
+/// What an index says of its generations.
+#[derive(Debug, Clone)]
+pub(crate) struct History {
+    current: Option<String>,
+    /// The change to `current`, if it waits to be accepted.
+    pub waiting: Option<Replacement>,
+    all: BTreeSet<String>,
+}
+
+impl History {
+    pub fn of(index: &Index) -> Self {
+        let (marked, waiting) = unaccepted(index).unzip();
+        let current = marked.or(index.backups().iter().rfind(|it| it.has_known_generation()));
+        let all: BTreeSet<_> = index.backups().iter().map(Entry::generation).collect();
+        Self {
+            current: current.map(|entry| entry.generation().into()),
+            waiting: waiting.cloned(),
+            all: all.into_iter().map(Into::into).collect(),
+        }
+    }
+
+    /// The mark that a backup of `manifest` gets, if it becomes the newest.
+    pub fn replacement_by(&self, manifest: &Manifest) -> Option<Replacement> {
+        let (generation, current) = (&manifest.commit.generation, self.current.as_ref()?);
+        if current == generation {
+            return self.waiting.clone();
+        }
+        let returned = self.all.contains(generation);
+        let replaces = self.waiting.as_ref().map_or(current, |mark| &mark.replaces).clone();
+        (returned || manifest.restored_from.is_none()).then_some(Replacement { replaces, returned })
+    }
+}
+
+/// The generations of which any may be the real database, the latest first. It is empty unless a
+/// change waits to be accepted.
+pub(crate) fn candidates(index: &Index) -> Vec<&str> {
+    let Some((_, waiting)) = unaccepted(index) else { return Vec::new() };
+    let is_involved = |entry: &&Entry| {
+        entry.generation() == waiting.replaces
+            || entry.unaccepted.as_ref().is_some_and(|mark| mark.replaces == waiting.replaces)
+    };
+    let mut seen = BTreeSet::new();
+    let involved = index.backups().iter().rev().filter(is_involved).map(Entry::generation);
+    involved.filter(|name| seen.insert(*name)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::catalog::testing::{backup, index_of, manifest};
+
+    /// Backs up one commit of each generation in turn, and returns the marks. `r` was restored.
+    fn marks(generations: &[&str]) -> (Vec<Option<(String, bool)>>, Index) {
+        let mut entries = Vec::new();
+        for (seq, name) in (0..).zip(generations) {
+            let mut manifest = manifest(name, seq);
+            manifest.restored_from = (*name == "r").then(Default::default);
+            let unaccepted = History::of(&index_of(&entries)).replacement_by(&manifest);
+            entries.push(Entry { unaccepted, ..backup(name, seq, seq as i64) });
+        }
+        let mark = |entry: &Entry| entry.unaccepted.clone().map(|it| (it.replaces, it.returned));
+        (entries.iter().map(mark).collect(), index_of(&entries))
+    }
+
+    #[test]
+    fn a_second_wipe_still_points_at_the_real_database() {
+        let (marks, index) = marks(&["a", "a", "b", "b", "c"]);
+        let replaced = Some(("a".into(), false));
+        assert_eq!(marks, [None, None, replaced.clone(), replaced.clone(), replaced]);
+        assert_eq!(candidates(&index), ["c", "b", "a"]);
+    }
+
+    #[test]
+    fn a_restored_generation_ends_the_doubt_unless_it_returns() {
+        let (marks, index) = marks(&["a", "b", "r", "r"]);
+        assert_eq!((&marks[2..], candidates(&index)), (&[None, None][..], vec![]));
+        let (marks, index) = self::marks(&["a", "r", "a", "r"]);
+        assert_eq!(marks[2..], [Some(("r".into(), true)), Some(("r".into(), true))]);
+        assert_eq!(candidates(&index), ["r", "a"]);
+    }
+
+    #[test]
+    fn accepting_lasts_and_zeropgs_backups_accept_nothing() {
+        let (_, mut index) = marks(&["a", "b"]);
+        let theirs = Entry { method: None, ..backup("b", 9, 9) };
+        let mixed = index_of(&[index.backups(), &[theirs]].concat());
+        assert!(unaccepted(&mixed).is_some());
+        index.accept_generation();
+        assert_eq!(History::of(&index).replacement_by(&manifest("b", 5)), None);
+    }
+}

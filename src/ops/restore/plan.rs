@@ -1,0 +1,199 @@
+//! Finds what a restore will read, and tells the user what that leaves out.
+
+use anyhow::Result;
+
+use super::{RestoreOptions, replay::Replay};
+use crate::{
+    catalog::{
+        Catalog, generation,
+        load::{Objects, Scope, load_with},
+        resolve::{Choice, Refusal, Route, resolve},
+        target::{Select, Target},
+    },
+    commit::Point,
+    entry::Entry,
+    error::{self, ErrorKind, fault_with_hints},
+    hint::{self, CommandLine},
+    secondary::{Secondary, index::Index},
+    time::{Time, show},
+};
+
+/// A plan whose WAL, if it has any, has been read and found whole.
+pub(super) struct CheckedPlan {
+    pub backup: Entry,
+    pub replay: Option<Replay>,
+    pub newer: Option<Point>,
+    pub complete_until: Option<Time>,
+}
+
+/// One reading of the secondary, for one target.
+pub(super) struct Planner<'a> {
+    secondary: &'a Secondary,
+    options: &'a RestoreOptions,
+    /// The user's command without its target, to which each hint adds one.
+    command: &'a CommandLine,
+    pub target: Target,
+    pub catalog: Catalog,
+    objects: Objects,
+}
+
+impl<'a> Planner<'a> {
+    /// `rotten` has the key of each backup that was tried and failed, and why.
+    pub async fn load(
+        secondary: &'a Secondary,
+        options: &'a RestoreOptions,
+        target: Target,
+        command: &'a CommandLine,
+        rotten: &[(String, String)],
+    ) -> Result<Self> {
+        let index = read_index(secondary, &target, command).await?;
+        let (mut catalog, mut objects) =
+            load_with(secondary, index, Scope::Restore(&target)).await?;
+        if !rotten.is_empty() {
+            rotten.iter().for_each(|(key, why)| objects.add_defect(key, why));
+            let (unlisted, now) = (catalog.unlisted, secondary.clock.now());
+            catalog = objects.catalog(catalog.index, Scope::Restore(&target), now).await?;
+            catalog.unlisted = unlisted;
+        }
+        Ok(Self { secondary, options, command, target, catalog, objects })
+    }
+
+    pub async fn plan(&self) -> Result<CheckedPlan> {
+        let Self { catalog, target, .. } = self;
+        let is_empty = catalog.backups().is_empty() && catalog.stray.is_none();
+        if is_empty || target.select == Select::Newest && catalog.listed().next().is_none() {
+            let hints = (!is_empty).then(|| Choice::latest(target).hint(self.command));
+            let message = self.secondary.no_backups().to_string();
+            return Err(fault_with_hints(ErrorKind::Failed, message, hints.into_iter().collect()));
+        }
+        let refuse = |refusal: Refusal| refusal.into_error(self.command);
+        let plan = resolve(catalog, target, self.secondary.clock.now()).map_err(refuse)?;
+        let replay = match plan.route {
+            Route::Backup(_) => None,
+            Route::Replay { window, base, stop } => {
+                let (store, keys) = ((catalog, &self.objects.chain), &self.options.identities);
+                Some(Replay::check(store, (window, base), stop, keys).await?.map_err(refuse)?)
+            }
+        };
+        let backup = plan.route.backup().clone();
+        Ok(CheckedPlan { backup, replay, newer: plan.newer, complete_until: plan.complete_until })
+    }
+
+    /// Where the newest backup leaves archived commits out, lets the user take them in.
+    pub async fn ask_if_newer(&mut self) -> Result<()> {
+        let plan = resolve(&self.catalog, &self.target, self.secondary.clock.now()).ok();
+        let states = plan.and_then(|plan| Some((plan.route.backup().point(), plan.newer?)));
+        if let Some(((backup, latest), choose)) =
+            states.zip(self.options.choose).filter(|_| !self.options.dry_run)
+        {
+            // Not tracked as work to wait for at exit, since only the user can end the read.
+            self.target.select =
+                tokio::task::spawn_blocking(move || choose(&backup, &latest)).await??;
+        }
+        Ok(())
+    }
+
+    /// Says, before anything is written, how the result may differ from what the user expects.
+    pub fn warn(&self, plan: &CheckedPlan) {
+        self.catalog.unlisted_warning().inspect(|warning| tracing::warn!("{warning}"));
+        if self.target.generation.is_none()
+            && matches!(self.target.select, Select::Newest | Select::Latest)
+        {
+            self.tell_of_other_generations(&plan.backup);
+        }
+        if let Some(newer) = &plan.newer {
+            let message = format!(
+                "the archive goes on past this backup, to {newer}, and the commits up to there \
+                 (--seq {}) are left out",
+                newer.commit_seq
+            );
+            hint::warn(&message, &[Choice::latest(&self.target).hint(self.command)]);
+        }
+        if let Some(until) = plan.complete_until {
+            tracing::warn!(
+                "this is the last archived commit; the archive is known to be complete up to {}, and \
+                 any commit after that is not in it",
+                show(until)
+            );
+        }
+        if plan.replay.is_none() && plan.backup.is_ahead_of_commit() {
+            tracing::warn!(
+                "the app wrote on while the snapshot of {} was made, so it holds part of the next commit",
+                plan.backup
+            );
+        }
+    }
+
+    /// After a wipe, an earlier generation holds the real data.
+    fn tell_of_other_generations(&self, chosen: &Entry) {
+        let catalog = &self.catalog;
+        let hint = |name| Some(Choice::generation(catalog, name)?.hint(self.command));
+        if let Some((_, mark)) = generation::unaccepted(&catalog.index) {
+            let message = "this database replaced another generation, and nobody has accepted that; \
+                           it may be the empty database of a wiped primary";
+            let other = generation::candidates(&catalog.index)
+                .into_iter()
+                .rfind(|it| *it != chosen.generation());
+            return hint::warn(message, &Vec::from_iter(hint(other.unwrap_or(&mark.replaces))));
+        }
+        let others = catalog.backups().iter().filter(|it| it.generation() != chosen.generation());
+        if let Some(other) = others.max_by_key(|it| it.has_known_generation())
+            && chosen.restored_from.is_none()
+        {
+            let hints = hint::lines(&Vec::from_iter(hint(other.generation()))).join("\n");
+            tracing::info!(hints, "the secondary also holds an earlier generation of the database");
+        }
+    }
+
+    /// The error for a backup that failed, with what can be had in its place.
+    pub fn explain(&self, backup: &Entry, cause: anyhow::Error) -> anyhow::Error {
+        let (kind, catalog) = (error::kind(&cause), &self.catalog);
+        let what = match kind {
+            ErrorKind::Damaged => "is damaged, and was not restored",
+            ErrorKind::NotYet => "cannot be read yet",
+            _ => return cause.context(format!("cannot restore {backup}")),
+        };
+        let is_latest = self.target.select == Select::Latest && !catalog.is_sound(backup);
+        let last = [Some(backup.generation()), catalog.current_generation()]
+            .into_iter()
+            .flatten()
+            .find_map(|name| Choice::last_sound(catalog, name))
+            .filter(|_| is_latest);
+        let instead = last.or_else(|| Choice::instead_of(catalog, backup));
+        let rest = if instead.is_some() {
+            "`archiver list` shows all"
+        } else {
+            "no other sound backup is listed"
+        };
+        let hints = instead.iter().map(|choice| choice.hint(self.command)).collect();
+        fault_with_hints(kind, format!("{backup} {what}: {cause:#}; {rest}"), hints)
+    }
+
+    /// Whether a prune has let anything go since `earlier` was read.
+    pub fn was_pruned_since(&self, earlier: &Self) -> bool {
+        let (now, before) = (&self.catalog.index, &earlier.catalog.index);
+        let was_tombstoned = before.tombstoned();
+        now.wal_ranges() != before.wal_ranges()
+            || now.tombstoned().iter().any(|key| !was_tombstoned.contains(key))
+    }
+}
+
+/// Only "the newest backup" needs the index. Any other target is found without one if need be.
+async fn read_index(
+    secondary: &Secondary,
+    target: &Target,
+    command: &CommandLine,
+) -> Result<Index> {
+    match secondary.read_index().await {
+        Err(cause) if error::kind(&cause) == ErrorKind::Damaged => {
+            let Ok((salvaged, _)) = secondary.salvage_index().await else { return Err(cause) };
+            if target.select == Select::Newest {
+                let hints = vec![Choice::latest(target).hint(command)];
+                return Err(fault_with_hints(ErrorKind::Damaged, format!("{cause:#}"), hints));
+            }
+            tracing::warn!("going by the entries beside the archives, since {cause:#}");
+            Ok(salvaged)
+        }
+        read => read,
+    }
+}
