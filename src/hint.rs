@@ -17,6 +17,31 @@ impl CommandLine {
         self.0.extend(words.into_iter().map(Into::into));
         self
     }
+
+    /// The same command, with the value of `flag` changed if it has that flag.
+    pub fn map_value(mut self, flag: &str, change: impl Fn(&str) -> String) -> Self {
+        let mut is_value = false;
+        for word in &mut self.0 {
+            let is_flag = word == flag;
+            match word.split_once('=') {
+                _ if is_value => *word = change(word),
+                Some((name, value)) if name == flag => *word = format!("{flag}={}", change(value)),
+                _ => {}
+            }
+            is_value = is_flag;
+        }
+        self
+    }
+}
+
+/// Another place for a restore, next to the directory or prefix at `url`.
+pub(crate) fn beside(url: &str, label: &str) -> String {
+    let url = url.trim_end_matches('/');
+    let is_whole_bucket = url.split_once("://").is_some_and(|(_, rest)| !rest.contains('/'));
+    match url {
+        "." => format!("../{label}"),
+        _ => format!("{url}{}{label}", if is_whole_bucket { "/" } else { "-" }),
+    }
 }
 
 impl fmt::Display for CommandLine {

@@ -87,14 +87,14 @@ fn a_listed_backup_that_is_gone_or_cut_short_is_replaced_while_its_commit_is_cur
 }
 
 #[test]
-fn a_primary_without_a_manifest_is_skipped_with_a_warning_and_nothing_is_pruned() {
+fn a_primary_without_a_manifest_fails_the_run_and_nothing_is_pruned() {
     let cold = index::secondary(&index::daily(3, days_ago(1)));
     let before = cold.contents();
     let empty = Bucket::dir();
     let run = backup(&empty, &cold).args(["--keep-last", "1"]).run();
     assert_eq!(run.json()["retention"], json!(null));
-    let run = run.says("warn").says("manifest");
-    assert_eq!(run.outcome("skipped"), json!(null));
+    let result = run.exits(3).says("manifest").json();
+    assert_eq!((&result["outcome"], &result["backup"]), (&json!("skipped"), &json!(null)));
     assert_eq!(cold.contents(), before);
 }
 
@@ -249,11 +249,11 @@ fn a_dry_run_shows_what_the_prune_after_the_real_run_deletes() {
 }
 
 #[test]
-fn a_secondary_inside_the_primary_and_a_copy_that_is_not_encrypted_get_a_warning() {
+fn a_secondary_inside_the_primary_and_a_copy_that_is_not_encrypted_are_pointed_out() {
     let primary = fixture::small().copy();
     let cold = Bucket::at(primary.path("cold"));
     backup(&primary, &cold).run().ok().says("inside the primary");
     let recipient = age::pq::Identity::generate().to_public().to_string();
     let run = backup(&primary, &cold).args(["--encrypt-to", &recipient]).run();
-    run.says("unencrypted").outcome("unchanged");
+    run.says("unencrypted").outcome("created");
 }

@@ -46,7 +46,7 @@ fn fields_that_we_do_not_know_survive_an_append_and_a_prune() {
     let cold = index::secondary(&entries);
     cold.edit_json(INDEX, |index| index["owner"] = extra.clone());
 
-    let run = backup(&fixture::small().bucket(), &cold).args(["--keep-last", "2"]);
+    let run = backup(&fixture::small().bucket(), &cold).args(["--auto-accept", "--keep-last", "2"]);
     let added = run.run().outcome("created");
     assert_eq!(cold.entries(), [entries.remove(1), added]);
     assert_eq!(cold.json(INDEX)["owner"], extra);

@@ -296,7 +296,7 @@ fn an_index_of_100_000_entries_is_listed_appended_to_and_planned() {
     cold.put(INDEX, json!({"version": 1, "backups": entries}).to_string());
 
     let primary = fixture::small().bucket();
-    let added = backup(&primary, &cold).run().outcome("created");
+    let added = backup(&primary, &cold).arg("--auto-accept").run().outcome("created");
     let listed = list(&cold).run().ok().json();
     assert_eq!(listed["backups"][100_000], added);
     assert_eq!(listed["damaged"], json!([]));

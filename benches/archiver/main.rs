@@ -11,14 +11,16 @@ mod scale;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 mod wal;
+mod windows;
 
-const SUITES: [(&str, fn()); 7] = [
+const SUITES: [(&str, fn()); 8] = [
     ("data", data::prepare),
     ("compare", compare::run),
     ("scale", scale::run),
     ("network", network::run),
     ("fleet", fleet::run),
     ("wal", wal::run),
+    ("windows", windows::run),
     ("memory", memory::run),
 ];
 

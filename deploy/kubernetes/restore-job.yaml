@@ -18,9 +18,8 @@ spec:
             - --into-primary=s3://my-app/db-restored
             # Waits for a frozen backup to thaw, which can take hours.
             - --wait
-            # For an earlier state:
-            # - --seq=412
-            # - --to-time=2026-06-13T02:00:00Z
+            # All that is archived. For an earlier state, put --to-time=2026-06-13T02:00:00Z in its place.
+            - --latest
           env:
             - name: ARCHIVER_SECONDARY
               value: s3://my-backups/db

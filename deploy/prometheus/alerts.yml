@@ -21,6 +21,15 @@ groups:
           summary: A database that has backups is gone from the primary
           description: Its backups are kept. If it was not removed on purpose, restore it.
 
+      - alert: ArchiverPrimaryReplaced
+        expr: archiver_databases{job="cold-archiver", state="replaced"} > 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: Another database has taken the place of one that has backups
+          description: The app may be running on an empty database. `archiver status` prints how to restore or accept.
+
       - alert: ArchiverDataDamaged
         expr: |-
           archiver_databases{job="cold-archiver", state="damaged"} > 0

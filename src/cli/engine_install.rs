@@ -4,8 +4,8 @@ use anyhow::Result;
 use clap::ValueEnum;
 
 use super::{
-    archive::IdentityArgs, engine::EngineArgs, output::Output, select::PointArgs,
-    stores::SecondaryAccess, tiers::ThawArgs,
+    archive::IdentityArgs, engine::EngineArgs, output::Output, stores::SecondaryAccess,
+    target::TargetArgs, tiers::ThawArgs,
 };
 use crate::{
     error::usage,
@@ -28,7 +28,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "URL")]
     secondary: Option<String>,
     #[command(flatten)]
-    point: PointArgs,
+    point: TargetArgs,
     #[command(flatten)]
     access: SecondaryAccess,
     #[command(flatten)]

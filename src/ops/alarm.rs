@@ -50,7 +50,13 @@ impl Alarm {
             );
             return Self { cause: Cause::Returned, message, hints: vec![accept] };
         }
-        let flags = ["--latest", "--generation", earlier, "--into-primary", &beside(&here)];
+        let flags = [
+            "--latest",
+            "--generation",
+            earlier,
+            "--into-primary",
+            &hint::beside(&here, "restored"),
+        ];
         let restore = secondary.command("restore").with(flags).with(&primary.access_flags);
         Self {
             cause: Cause::Replaced,
@@ -74,11 +80,4 @@ impl Alarm {
     pub fn error(&self) -> anyhow::Error {
         fault_with_hints(ErrorKind::Damaged, self.message.clone(), self.hints.clone())
     }
-}
-
-/// A place for a new primary near the one at `url`.
-fn beside(url: &str) -> String {
-    let url = url.trim_end_matches('/');
-    let is_whole_bucket = url.split_once("://").is_some_and(|(_, rest)| !rest.contains('/'));
-    format!("{url}{}restored", if is_whole_bucket { "/" } else { "-" })
 }

@@ -130,7 +130,7 @@ fn a_database_that_has_left_the_primary_keeps_its_backups() {
     std::fs::remove_dir_all(primary.path("gone")).unwrap();
 
     let held = || ["gone", "stays"].map(|name| commits(&tenant(&cold, name)));
-    backup(&primary, &cold).args(["--fleet", "--keep-last", "1"]).run().ok();
+    backup(&primary, &cold).args(["--fleet", "--keep-last", "1"]).run().exits(3).says("vanished");
     assert_eq!(held(), [vec![1, 2], vec![2]]);
     let checked = status(&primary, &cold).arg("--fleet").run().exits(3);
     assert_eq!(column(&checked, "state"), ["vanished", "current"]);
@@ -189,7 +189,8 @@ fn an_unchanged_database_costs_four_requests_and_three_more_to_prune() {
         proxy.clear_log();
         let run = backup(&primary.via(&proxy), &cold.via(&proxy)).args(["--fleet", rules]).run();
         assert_eq!(column(&run.ok(), "outcome"), ["unchanged"; 10]);
-        assert_eq!(proxy.requests().len(), 1 + 10 * each, "{rules}");
+        // One listing of each store finds the databases, and those that have vanished.
+        assert_eq!(proxy.requests().len(), 2 + 10 * each, "{rules}");
     }
 }
 

@@ -27,7 +27,7 @@ fn it_runs_as_any_user_with_no_home_and_a_read_only_root() {
     let confined = ["sh", "-c", CONFINED, "sh", cold.url()];
     let may_confine = may_unshare("-rm", &[&confined[..], &["true"]].concat());
     let command = run(&primary, &cold, &yearly())
-        .args(["--follow-wal", "--verify-schedule", &yearly()])
+        .args(["--follow-wal", "--window-days=14", "--verify-schedule", &yearly()])
         .env_remove("HOME")
         .env("TMPDIR", "/nowhere")
         .under(["unshare", "-rm"].iter().chain(&confined).filter(|_| may_confine));

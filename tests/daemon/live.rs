@@ -102,11 +102,13 @@ fn a_wiped_primary_is_a_gap_that_the_metrics_count_and_list_draws() {
     primary.mirror(&fixture::second_generation().bucket());
     daemon.wait_for_value("wal_gaps_total", 1);
     daemon.wait_for_value("backups", 2);
+    daemon.wait_for_value(&databases("replaced"), 1);
     daemon.stop().ok().says("the WAL has a gap");
     let listed = archiver(["list"]).secondary(&cold).run().ok().stdout;
     let edges: String = listed.chars().filter(|c| "┌└╳".contains(*c)).collect();
     assert_eq!(edges, "┌└╳┌└", "{listed}");
 
+    archiver(["accept"]).secondary(&cold).run().ok();
     let later = index::stamp(index::days_ago(-30));
     let plan = archiver(["prune", "--window-days", "1", "--dry-run", "--now", &later]);
     plan.secondary(&cold).run().ok().prints("and 1 WAL object (");

@@ -148,7 +148,7 @@ fn jitter_spreads_daemons_over_the_time_given() {
 fn a_compaction_within_the_interval_waits_for_its_end() {
     let (history, other) = (fixture::history(), fixture::second_generation());
     let (primary, cold) = (history[3].copy(), backed_up(&history[3]));
-    let flags = ["--after-compaction", "--after-compaction-interval", "1h"];
+    let flags = ["--after-compaction", "--after-compaction-interval", "1h", "--auto-accept"];
     let daemon = Daemon::start(run(&primary, &cold, &yearly()).args(flags).args(FAST_POLL));
     daemon.wait_for_value(&databases("current"), 1);
     primary.mirror(&history[4].bucket());

@@ -73,7 +73,7 @@ fn a_vanished_empty_or_unprotected_database_is_not_healthy_and_a_moved_one_is() 
     assert_eq!(check(&nothing, &cold, "300d"), (3, "vanished".into()));
     assert_eq!(check(&nothing, &Bucket::dir(), "300d"), (3, "empty".into()));
     assert_eq!(check(&primary, &nothing, "300d"), (3, "unprotected".into()));
-    assert_eq!(check(&fixture::second_generation().bucket(), &cold, "0s"), (3, "behind".into()));
+    assert_eq!(check(&fixture::second_generation().bucket(), &cold, "0s"), (3, "replaced".into()));
     primary.edit_json(MANIFEST, |manifest| manifest["movedTo"] = json!("s3://elsewhere/db"));
     assert_eq!(check(&primary, &cold, "0s"), (0, "moved".into()));
 }

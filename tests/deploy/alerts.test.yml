@@ -74,6 +74,17 @@ tests:
         eval_time: 70m
         exp_samples: [{labels: '{alertname="ArchiverPrimaryVanished", severity="critical"}', value: 1}]
 
+  - name: a replaced database pages, though its backups succeed
+    interval: 1m
+    input_series:
+      - {series: 'up{job="cold-archiver"}', values: 1x10}
+      - {series: 'archiver_unarchived_seconds{job="cold-archiver"}', values: 0x10}
+      - {series: 'archiver_databases{job="cold-archiver", state="replaced"}', values: 1x10}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="ArchiverPrimaryReplaced", severity="critical"}', value: 1}]
+
   - name: a wrong prefix warns, though every run succeeds
     interval: 1m
     input_series:

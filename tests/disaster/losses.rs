@@ -8,8 +8,8 @@ use crate::{
     check::RestoreChecker,
     kill_point::{numbering_proxy, record_requests},
     rounds::*,
-    runbook_text::{LOST_INDEX, LOST_SNAPSHOT, WIPED, sections},
-    support::{fixture::State, peer::Commit, proxy::Action, tools::tool, *},
+    runbook_text::{LOST_INDEX, LOST_SNAPSHOT, WIPED, sections, with_first_hint},
+    support::{fixture::State, peer::Commit, proxy::Action, *},
 };
 
 /// A database with two backups, whose next commit is being backed up.
@@ -65,17 +65,17 @@ impl Scenario {
 impl AfterLoss {
     /// Runs a section of the runbook. zeropg must then find the last backup's rows in `$NEW`.
     #[track_caller]
-    fn recover(&self, heading: &str, variables: &[(&str, &str)]) {
+    fn recover(&self, heading: &str) {
         let (_, script) = sections().find(|(name, _)| *name == heading).unwrap();
+        let script = if heading == WIPED { with_first_hint(&script) } else { script };
         let programs = Path::new(env!("CARGO_BIN_EXE_archiver")).parent().unwrap();
         let new = s3::bucket();
         let shell = archiver([""; 0])
             .under(["sh", "-euc", &script])
             .env("PATH", format!("{}:{}", programs.display(), env::var("PATH").unwrap()))
-            .env("ARCHIVER_ENGINE_DIR", tool("engine"))
             .env("COLD", self.cold.url())
             .env("NEW", new.url());
-        let variables = self.cold.env().into_iter().chain(variables.iter().copied());
+        let variables = self.cold.env().into_iter();
         variables.fold(shell, |shell, (name, value)| shell.env(name, value)).run().ok();
         let found = peer::write(&new, &["--commits", "0"]);
         assert_eq!(found.digest, self.saved.last().unwrap().digest);
@@ -90,7 +90,7 @@ fn the_runbook_brings_back_a_primary_that_lost_its_snapshot() {
         let after_loss =
             scenario.back_up_during_loss(rng, |primary, _| primary.delete(&primary.snapshot_key()));
         assert!(matches!(after_loss.backup.code, Some(0 | 3)), "{}", after_loss.backup);
-        after_loss.recover(LOST_SNAPSHOT, &[]);
+        after_loss.recover(LOST_SNAPSHOT);
         RestoreChecker::new(&after_loss.cold, &scenario.history)
             .assert_holds_only(&after_loss.saved);
     });
@@ -108,9 +108,9 @@ fn the_runbook_brings_back_a_wiped_primary_though_the_app_has_started_afresh() {
             .run()
             .outcome("created");
 
-        let generation = scenario.history[0].bucket().json(MANIFEST)["generation"].take();
-        after_loss
-            .recover(WIPED, &[("GENERATION", generation.as_str().unwrap()), ("TABLE", "ledger")]);
+        after_loss.recover(WIPED);
+        archiver(["accept"]).secondary(&after_loss.cold).run().ok();
+        prune(&after_loss.cold).args(["--keep-last", "1"]).run().ok();
         let mut checker =
             RestoreChecker::new(&after_loss.cold, scenario.history.iter().chain([&fresh]));
         checker.assert_holds_only([after_loss.saved.last().unwrap(), &fresh.commit]);
@@ -132,9 +132,7 @@ fn the_runbook_brings_back_every_backup_of_a_lost_index() {
             // Lost again, with no backup running that would write a new one.
             after_loss.cold.delete(INDEX);
         }
-        let (downloads, newest) = (Bucket::dir(), after_loss.cold.archives().pop().unwrap());
-        downloads.put(&newest, after_loss.cold.get(&newest));
-        after_loss.recover(LOST_INDEX, &[("ARCHIVE", downloads.path(&newest).to_str().unwrap())]);
+        after_loss.recover(LOST_INDEX);
         RestoreChecker::new(&after_loss.cold, &scenario.history)
             .assert_holds_only(&after_loss.saved);
     });

@@ -32,7 +32,7 @@ fn a_pass_with_nothing_new_writes_nothing() {
     let cold = followed(&story[..2]);
     let before = cold.contents();
     assert_eq!(archive_wal(&story[1].bucket(), &cold).run().ok().json()["chunks"], 0);
-    archive_wal(&Bucket::dir(), &cold).run().ok().prints("no manifest");
+    archive_wal(&Bucket::dir(), &cold).run().exits(3).prints("no manifest");
     assert_eq!(cold.contents(), before);
 }
 

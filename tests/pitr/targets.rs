@@ -78,7 +78,7 @@ fn a_later_base_is_used_and_a_plain_restore_says_that_the_wal_goes_further() {
 }
 
 #[test]
-fn a_target_before_after_or_in_a_gap_is_refused_with_the_ranges() {
+fn a_target_before_the_wal_or_in_a_gap_is_refused_with_the_ranges() {
     let story = story();
     let cold = followed(&story[DROP..LOST]);
     let pass = archive_wal(&story[LOST].bucket(), &cold).run().ok().says("gap").json();
@@ -91,12 +91,13 @@ fn a_target_before_after_or_in_a_gap_is_refused_with_the_ranges() {
     let shifted = |at: usize, ms| {
         (time(&story[at].commit.committed_at) + TimeDelta::milliseconds(ms)).to_rfc3339()
     };
-    for target in [shifted(DROP, -1), shifted(LOST - 1, 1), shifted(LOST + 1, 1)] {
+    for target in [shifted(DROP, -1), shifted(LOST - 1, 1)] {
         let datadir = Datadir::new();
         let run = restore(&cold, &datadir).args(["--to-time", &target]).run().fails(1);
         run.says(&story[DROP].commit.committed_at).says(&story[LOST + 1].commit.committed_at);
         assert!(!datadir.path().exists());
     }
+    plan(&cold, "--to-time", shifted(LOST + 1, 1)).run().ok();
     assert_eq!(rows_at(&cold, "--seq", seq(LOST + 1)), story[LOST + 1].commit.digest);
 }
 

@@ -20,8 +20,9 @@ impl Operator {
     }
 
     #[track_caller]
-    fn follows(&self, heading: &str, variables: &[(&str, &str)]) -> String {
+    fn follows(&self, heading: &str, variables: &[(&str, &str)]) {
         let (_, script) = sections().find(|(name, _)| *name == heading).unwrap();
+        let script = if heading == WIPED { with_first_hint(&script) } else { script };
         let programs = match heading {
             NO_ARCHIVER => tool("age"),
             _ => env!("CARGO_BIN_EXE_archiver").into(),
@@ -32,7 +33,7 @@ impl Operator {
         shell.args(["-euc", &script]).current_dir(self.dir.url()).env_clear().env("PATH", path);
         shell.env("TMPDIR", self.dir.url()).env("ARCHIVER_ENGINE_DIR", engine_dir());
         shell.env("COLD", self.cold.url()).env("NEW", "seed").envs(variables.iter().copied());
-        output_of(&mut shell)
+        output_of(&mut shell);
     }
 
     /// zeropg opens the new primary, finds the rows of `state`, and commits.
@@ -48,6 +49,15 @@ impl Operator {
     }
 }
 
+/// A backup of the first commit, and the WAL from there to the commit that is returned.
+fn followed() -> (Bucket, State) {
+    let (history, cold) = (fixture::history(), Bucket::dir());
+    for state in &history[..4] {
+        archiver(["archive-wal"]).primary(&state.bucket()).secondary(&cold).run().ok();
+    }
+    (cold, history[3].clone())
+}
+
 #[test]
 fn every_section_with_commands_is_tested() {
     let with_commands = sections().filter(|(_, script)| !script.is_empty());
@@ -56,22 +66,22 @@ fn every_section_with_commands_is_tested() {
 }
 
 #[test]
-fn it_recovers_from_a_wipe_after_which_a_new_database_was_backed_up() {
-    let state = fixture::small();
-    let (cold, _) = backed_up(&state);
-    let fresh = fixture::second_generation().bucket();
-    backup(&fresh, &cold).args(["--keep-last", "1"]).run().outcome("created");
-    let (operator, real) = (Operator::new(&cold), cold.entries().remove(0));
-    let generation = real["sourceGeneration"].as_str().unwrap();
-    let shown = operator.follows(WIPED, &[("GENERATION", generation), ("TABLE", "ledger")]);
-    assert!(shown.contains("GENERATION") && shown.contains(generation), "{shown}");
-    operator.has_recovered(&state);
+fn it_recovers_from_a_wipe_whether_or_not_a_new_database_was_backed_up() {
+    for has_restarted in [false, true] {
+        let (cold, state) = followed();
+        if has_restarted {
+            let fresh = fixture::second_generation().bucket();
+            backup(&fresh, &cold).args(["--keep-last", "1"]).run().outcome("created");
+        }
+        let operator = Operator::new(&cold);
+        operator.follows(WIPED, &[]);
+        operator.has_recovered(&state);
+    }
 }
 
 #[test]
 fn it_recovers_from_a_lost_snapshot() {
-    let state = fixture::small();
-    let ((cold, _), primary) = (backed_up(&state), fixture::history()[5].copy());
+    let ((cold, state), primary) = (followed(), fixture::history()[5].copy());
     primary.delete(&primary.snapshot_key());
     backup(&primary, &cold).run().fails(3).says("missing");
     let operator = Operator::new(&cold);
@@ -81,14 +91,13 @@ fn it_recovers_from_a_lost_snapshot() {
 
 #[test]
 fn it_recovers_from_a_lost_index() {
-    let state = fixture::small();
-    let (cold, key) = backed_up(&state);
+    let (cold, state) = followed();
+    let keys = index::keys_of(&cold.entries());
     cold.delete(INDEX);
     list(&cold).run().says("repair-index");
     let operator = Operator::new(&cold);
-    operator.dir.put("downloaded.tar.gz", cold.get(&key));
-    operator.follows(LOST_INDEX, &[("ARCHIVE", "downloaded.tar.gz")]);
-    assert_eq!(index::keys_of(&cold.entries()), [key]);
+    operator.follows(LOST_INDEX, &[]);
+    assert_eq!(index::keys_of(&cold.entries()), keys);
     operator.has_recovered(&state);
 }
 

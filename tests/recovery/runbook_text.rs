@@ -7,6 +7,17 @@ pub const LOST_INDEX: &str = "The index is lost or broken";
 pub const NO_ARCHIVER: &str = "There is no archiver";
 pub const AFTERWARDS: &str = "Afterwards";
 
+/// `script` as an operator runs it: where it fails, the first command that it printed is run.
+pub fn with_first_hint(script: &str) -> String {
+    format!(
+        "if ! errors=$(sh -euc {} 2>&1); then\n\
+           hint=$(echo \"$errors\" | grep -m 1 '^    archiver ') || {{ echo \"$errors\" >&2; exit 1; }}\n\
+           eval \"$hint\"\n\
+         fi",
+        shlex::try_quote(script).unwrap()
+    )
+}
+
 /// Each section's heading, and all its commands.
 pub fn sections() -> impl Iterator<Item = (&'static str, String)> {
     RUNBOOK.split("\n## ").map(|section| {

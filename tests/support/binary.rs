@@ -246,6 +246,12 @@ impl Run {
         }
     }
 
+    /// The commands that its messages offer, each as the words after `archiver`.
+    pub fn hints(&self) -> Vec<Vec<String>> {
+        let commands = self.stderr.lines().filter_map(|line| line.strip_prefix("    archiver "));
+        commands.map(|command| shlex::split(command).unwrap()).collect()
+    }
+
     /// The index entry of a `backup-once` that succeeded with this `outcome`.
     #[track_caller]
     pub fn outcome(self, outcome: &str) -> Value {

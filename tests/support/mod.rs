@@ -19,6 +19,7 @@ pub mod s3;
 pub mod server;
 pub mod tools;
 mod wait;
+pub mod wal;
 
 pub use binary::{Archiver, Run, Running, archiver, backup, list, prune, restore};
 pub use bucket::{Bucket, INDEX, MANIFEST, sha256, sidecar};

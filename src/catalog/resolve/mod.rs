@@ -165,9 +165,10 @@ impl<'a> Resolver<'a, '_> {
     fn check_chain_end(self, last: &Point) -> Resolved<()> {
         let followed = self.catalog.windows.last().map(Window::generation);
         match &self.catalog.unreadable_end {
-            Some(problem) if followed.is_none_or(|name| name == last.generation) => {
-                Err(self.lost(&last.generation, format!("the WAL's end cannot be read: {problem}")))
-            }
+            Some(problem) if followed.is_none_or(|name| name == last.generation) => Err(self.lost(
+                &last.generation,
+                format!("the WAL's last commit cannot be restored: {problem}"),
+            )),
             _ => Ok(()),
         }
     }

@@ -147,7 +147,10 @@ impl Resolver<'_, '_> {
 
     /// The generation's last commit is archived, and cannot be had.
     pub(super) fn lost(self, generation: &str, reason: String) -> Refusal {
-        let choices = Choice::last_sound(self.catalog, generation).into_iter().collect();
+        let last = self.catalog.last_sound_commit(generation).map(|last| last.point);
+        let choices = last.iter().map(|last| Choice::commit(self.catalog, last)).collect();
+        let instead = last.map(|last| format!("; the last that can be is {last}"));
+        let reason = reason + &instead.unwrap_or_default();
         Refusal { kind: ErrorKind::Damaged, reason, choices }
     }
 

@@ -107,7 +107,10 @@ impl<'a> Planner<'a> {
                  (--seq {}) are left out",
                 newer.commit_seq
             );
-            hint::warn(&message, &[Choice::latest(&self.target).hint(self.command)]);
+            hint::warn(
+                &message,
+                &[Choice::latest(&self.target).hint(&self.command_beside("latest"))],
+            );
         }
         if let Some(until) = plan.complete_until {
             tracing::warn!(
@@ -124,10 +127,18 @@ impl<'a> Planner<'a> {
         }
     }
 
+    /// The command for a second restore, since this one will have filled its destination.
+    fn command_beside(&self, label: &str) -> CommandLine {
+        let beside =
+            |url: &str| if self.options.dry_run { url.into() } else { hint::beside(url, label) };
+        self.command.clone().map_value("--into", beside).map_value("--into-primary", beside)
+    }
+
     /// After a wipe, an earlier generation holds the real data.
     fn tell_of_other_generations(&self, chosen: &Entry) {
         let catalog = &self.catalog;
-        let hint = |name| Some(Choice::generation(catalog, name)?.hint(self.command));
+        let command = self.command_beside("earlier");
+        let hint = |name| Some(Choice::generation(catalog, name)?.hint(&command));
         if let Some((_, mark)) = generation::unaccepted(&catalog.index) {
             let message = "this database replaced another generation, and nobody has accepted that; \
                            it may be the empty database of a wiped primary";
