@@ -103,7 +103,7 @@ impl Inspector {
     /// Ends the member before, and starts on this one.
     pub fn begin(&mut self, member: &Member) -> Result<()> {
         self.end()?;
-        self.claim_path(member)?;
+        self.record_path(member)?;
         self.files += u64::from(!member.is_dir);
         self.bytes += member.size;
         let mut crc = crc32fast::Hasher::new();
@@ -185,7 +185,7 @@ impl Inspector {
         self.contents
     }
 
-    /// The verdict. The WAL must reach `wal_end`, or else the end that the archive itself names.
+    /// What was found. The WAL must reach `wal_end`, or else the end that the archive itself names.
     pub fn finish(&mut self, wal_end: Option<Lsn>) -> Result<Findings> {
         self.end()?;
         let lacks = |file| damaged!("it has no {file}, so it is not a Postgres datadir");
@@ -234,7 +234,7 @@ impl Inspector {
     }
 
     /// Refuses what could not be unpacked as it stands: a file twice, or as a directory too.
-    fn claim_path(&mut self, member: &Member) -> Result<()> {
+    fn record_path(&mut self, member: &Member) -> Result<()> {
         let parents = member.path.match_indices('/').map(|(at, _)| (&member.path[..at], true));
         for (path, is_dir) in parents.chain([(member.path.as_str(), member.is_dir)]) {
             let was_dir = self.paths.insert(self.hasher.hash_one(path), is_dir);

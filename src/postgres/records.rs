@@ -239,12 +239,12 @@ mod tests {
     fn random_log(rng: &mut fastrand::Rng) -> Log {
         let mut log = Log::new(WalLayout::new(1, 32 << 10).unwrap());
         for _ in 0..rng.usize(1..40) {
-            let most = [8, 200, 9000, 70_000][rng.usize(..4)];
+            let max_bytes = [8, 200, 9000, 70_000][rng.usize(..4)];
             match rng.u8(..10) {
                 0 => log.switch_file(),
                 1 => log.abandon(rng.usize(PAGE..3 * PAGE)),
                 2..5 => log.commit(DateTime::from_timestamp_micros(rng.i64(0..1 << 52)).unwrap()),
-                _ => log.data(&vec![rng.u8(..); rng.usize(..most)]),
+                _ => log.data(&vec![rng.u8(..); rng.usize(..max_bytes)]),
             };
         }
         log.commit(Time::default());
@@ -257,8 +257,8 @@ mod tests {
         while at < bytes.len() {
             // Pieces may overlap what was read before.
             let from = at - rng.usize(..=at.min(50));
-            let most = [3, 30, 20_000][rng.usize(..3)];
-            at = bytes.len().min(at + rng.usize(1..most));
+            let max_bytes = [3, 30, 20_000][rng.usize(..3)];
+            at = bytes.len().min(at + rng.usize(1..max_bytes));
             reader.push(Lsn(log.start.0 + from as u64), &bytes[from..at], |it| found.push(it));
         }
         (found, reader)

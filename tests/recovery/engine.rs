@@ -1,4 +1,4 @@
-//! How the engine is found, and that it is held on a short lead.
+//! How the engine is found, and that it cannot outlive the archiver or its timeout.
 
 use std::{fs, os::unix::fs::PermissionsExt};
 

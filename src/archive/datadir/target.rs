@@ -36,7 +36,7 @@ pub(crate) struct Target {
 impl Target {
     /// Fails if a restore would refuse `dir`. Changes nothing.
     pub fn check(dir: &Path) -> Result<()> {
-        if dir.try_exists().file("use", dir)? { remains(dir).map(drop) } else { Ok(()) }
+        if dir.try_exists().file("use", dir)? { leftovers(dir).map(drop) } else { Ok(()) }
     }
 
     pub fn claim(dir: &Path) -> Result<Self> {
@@ -117,7 +117,7 @@ fn names_in(dir: &Path) -> Result<Vec<OsString>> {
 }
 
 /// What an interrupted restore left in `dir`, the work directory last. Anything else is refused.
-fn remains(dir: &Path) -> Result<Vec<OsString>> {
+fn leftovers(dir: &Path) -> Result<Vec<OsString>> {
     let mut names = names_in(dir)?;
     names.retain(|name| name != LOST_AND_FOUND);
     names.sort_by_key(|name| name == WORK_DIR);
@@ -139,7 +139,7 @@ fn remains(dir: &Path) -> Result<Vec<OsString>> {
 }
 
 fn clear(dir: &Path) -> Result<()> {
-    remains(dir)?.iter().map(|name| dir.join(name)).try_for_each(|path| {
+    leftovers(dir)?.iter().map(|name| dir.join(name)).try_for_each(|path| {
         let is_dir = path.symlink_metadata().is_ok_and(|meta| meta.is_dir());
         if is_dir { fs::remove_dir_all(&path) } else { fs::remove_file(&path) }
             .file("remove", &path)

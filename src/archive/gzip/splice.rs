@@ -44,7 +44,7 @@ pub(crate) fn tap(
 
 pub(crate) struct Splice<'a> {
     gzip: ParallelGzip<'a>,
-    /// `None` once the streams have parted.
+    /// `None` once the streams differ.
     original: Option<Original>,
     /// The original's data that is yet to be compared, and the next cut.
     expected: Bytes,
@@ -103,7 +103,7 @@ impl<'a> Splice<'a> {
         Ok(())
     }
 
-    fn part(&mut self) -> io::Result<()> {
+    fn stop_reusing(&mut self) -> io::Result<()> {
         if self.original.take().is_none() {
             return Ok(());
         }
@@ -125,7 +125,7 @@ impl Write for Splice<'_> {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         if self.original.is_some() && !data.is_empty() {
             match self.compare(data)? {
-                0 => self.part()?,
+                0 => self.stop_reusing()?,
                 matched => return Ok(matched),
             }
         }
@@ -139,7 +139,7 @@ impl Write for Splice<'_> {
 
 impl Sink for Splice<'_> {
     fn finish(mut self: Box<Self>) -> io::Result<()> {
-        self.part()?;
+        self.stop_reusing()?;
         Box::new(self.gzip).finish()
     }
 }
