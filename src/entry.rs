@@ -51,6 +51,9 @@ pub struct Entry {
     pub(crate) last_record: Option<RecordId>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) postgres_version: Option<String>,
+    /// Whether `verify` has checked the pages and WAL of a backup that was stored unchecked.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) checked_later: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) storage_class: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -130,6 +133,7 @@ impl Entry {
             end_lsn: None,
             last_record: None,
             postgres_version: None,
+            checked_later: false,
             storage_class: None,
             locked_until: None,
             verified_at: None,
@@ -213,6 +217,12 @@ impl Entry {
     /// archive reach past the commit. WAL that stops before the next commit cannot be laid over it.
     pub(crate) fn is_ahead_of_commit(&self) -> bool {
         self.is_base() && self.last_record.is_none()
+    }
+
+    /// Its version of Postgres, if the archiver that stored it did not know that version's layout,
+    /// and so could neither check its pages and WAL nor make it a base.
+    pub(crate) fn stored_unchecked(&self) -> Option<&str> {
+        self.postgres_version.as_deref().filter(|_| self.start_lsn.is_none())
     }
 
     pub(crate) fn encryption(&self) -> Encryption {

@@ -277,7 +277,7 @@ fn unchecked(control: Control, wal_was_skipped: bool) -> Option<String> {
     };
     let pages = (!cluster.has_checksums).then_some(
         "only the headers of pages were checked, not their contents: data checksums are off in \
-         this database; `archiver drill` reads every row",
+         this database",
     );
     let wal =
         wal_was_skipped.then_some("the WAL was not checked: the tar's files are out of order");

@@ -66,6 +66,7 @@ impl Args {
             return fleet::show(out, fleet.each(databases, back_up).await);
         }
         options.progress = out.progress();
+        options.engine = self.archive.engine.interactive_options();
         let report = backup(&primary, &secondary, &options).await.map_err(|error| error.0)?;
         out.show(&report, describe)?;
         report.verdict()

@@ -4,10 +4,15 @@ use anyhow::Result;
 use clap::ValueEnum;
 
 use super::{
-    archive::IdentityArgs, engine::EngineArgs, output::Output, stores::SecondaryAccess,
-    target::TargetArgs, tiers::ThawArgs,
+    archive::IdentityArgs,
+    engine::EngineArgs,
+    output::Output,
+    stores::SecondaryAccess,
+    target::{self, TargetArgs},
+    tiers::ThawArgs,
 };
 use crate::{
+    catalog::target::Select,
     error::usage,
     ops::install_engine::{self, InstallReport},
     secondary::Secondary,
@@ -20,7 +25,7 @@ Examples:
 
 /// Install the PGlite, extensions and tools that a database needs, with npm
 #[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = EXAMPLES, mut_args = latest_by_default)]
 pub(super) struct Args {
     /// What to do
     action: Action,
@@ -45,6 +50,15 @@ enum Action {
     Install,
 }
 
+fn latest_by_default(arg: clap::Arg) -> clap::Arg {
+    match arg.get_help_heading() {
+        Some(target::HEADING) => {
+            arg.help_heading("Which state (the last archived commit by default)")
+        }
+        _ => arg,
+    }
+}
+
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
         let Action::Install = self.action;
@@ -52,6 +66,9 @@ impl Args {
         let report = match (&self.secondary, engine.version.clone()) {
             (Some(url), _) => {
                 let mut restore = self.point.options();
+                if restore.select == Select::Newest {
+                    restore.select = Select::Latest;
+                }
                 restore.identities = self.identity.read()?;
                 restore.allow_damaged = true;
                 restore.progress = out.progress();

@@ -86,7 +86,11 @@ impl Row for StatusReport {
 
 fn describe(report: &StatusReport) -> Vec<String> {
     let commit = |seq: u64, at: Time| format!("commit {seq} of {}", show(at));
-    let verdict = if report.healthy { "Healthy" } else { "NOT HEALTHY" };
+    let verdict = match (report.healthy, &report.unchecked) {
+        (true, None) => "Healthy",
+        (true, Some(_)) => "Unchecked",
+        (false, _) => "NOT HEALTHY",
+    };
     let primary = report.commit.as_ref().map(|it| commit(it.commit_seq, it.committed_at.time()));
     let backup = report.backup.as_ref().map(|it| {
         let held = count(report.backups as usize, "backup");

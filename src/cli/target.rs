@@ -11,11 +11,13 @@ use crate::{
     time::{self, show},
 };
 
+pub(super) const HEADING: &str = "Which state (the newest backup by default)";
+
 /// The flags of [`TargetArgs`] that take a value.
 const VALUE_FLAGS: [&str; 5] = ["--seq", "--key", "--generation", "--to-time", "--to-lsn"];
 
 #[derive(clap::Args, Clone)]
-#[command(next_help_heading = "Which state (the newest backup by default)")]
+#[command(next_help_heading = HEADING)]
 pub(super) struct SelectArgs {
     /// The commit with this number
     #[arg(long, value_name = "N", group = "which", value_parser = parse_seq)]

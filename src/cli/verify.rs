@@ -121,6 +121,7 @@ fn name(status: Status) -> &'static str {
     match status {
         Status::Sound => "sound",
         Status::StoredBytesOnly => "stored bytes intact",
+        Status::Unchecked => "unchecked",
         Status::Damaged => "DAMAGED",
         Status::Frozen => "frozen",
         Status::Thawing => "thawing",

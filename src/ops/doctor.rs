@@ -12,7 +12,8 @@ use super::status::Archived;
 use crate::{
     error::damaged,
     hint,
-    primary::{Primary, manifest::State},
+    postgres::version,
+    primary::{self, Primary, manifest::State},
     retention::{self, Policy},
     secondary::{Secondary, index::Index, keys},
     store::{MAX_CLOCK_SKEW, ObjectLock, Store, StoreErrorKind, SwapMethod, Versioning},
@@ -92,6 +93,7 @@ pub(crate) async fn run(
     let (mut report, mut follows_wal) = (DoctorReport::default(), options.follow_wal);
     let (read, index) = tokio::join!(primary_access(primary), secondary_index(secondary));
     report.add("primary access", read);
+    report.add("postgres version", postgres_version(primary).await);
     report.add("separate stores", separation(source, store));
 
     let is_inside = store.child(keys::DIR).is_ok_and(|backups| is_inside(&*backups, source));
@@ -181,6 +183,25 @@ async fn primary_access(primary: &Primary) -> Result<Finding> {
              database is new or this is a fleet's root"
         )),
         State::Moved(place) => warning(format!("the database has moved; back up {place}")),
+    }
+}
+
+/// A primary that cannot be read has failed the check of its access already.
+async fn postgres_version(primary: &Primary) -> Result<Finding> {
+    let Ok(State::Committed(manifest)) = primary.state().await else {
+        return skipped("there is no database to read it from");
+    };
+    match primary::postgres_version::read(primary, &manifest).await {
+        Ok(Some(major)) if version::is_known(&major) => {
+            ok(format!("Postgres {major} is supported"))
+        }
+        Ok(Some(major)) => warning(format!(
+            "Postgres {major} is backed up unchecked, and its WAL cannot be followed; this \
+             archiver knows {}, so upgrade it",
+            version::known_majors()
+        )),
+        Ok(None) => skipped("the start of the snapshot does not tell"),
+        Err(error) => skipped(format!("the snapshot does not tell: {error:#}")),
     }
 }
 

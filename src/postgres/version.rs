@@ -50,6 +50,11 @@ impl Layout {
     }
 }
 
+/// Whether the table has this major version, as `PG_VERSION` spells it.
+pub(crate) fn is_known(major: &str) -> bool {
+    LAYOUTS.iter().any(|layout| major.parse() == Ok(layout.major))
+}
+
 /// The major versions in the table, for messages.
 pub(crate) fn known_majors() -> String {
     format!("{} to {}", LAYOUTS[0].major, LAYOUTS[LAYOUTS.len() - 1].major)

@@ -5,6 +5,7 @@
 
 pub(crate) mod bucket;
 pub(crate) mod manifest;
+pub(crate) mod postgres_version;
 mod segments;
 mod snapshot_wal;
 mod source;

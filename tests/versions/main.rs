@@ -8,3 +8,4 @@ mod fixtures;
 mod helpers;
 mod install;
 mod lines;
+mod unchecked;

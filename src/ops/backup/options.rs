@@ -11,6 +11,7 @@ use crate::{
     error::usage,
     ops::transfer::TransferSlot,
     pipeline::progress::Progress,
+    postgres::version,
     primary::manifest::Manifest,
     retention::Policy,
     secondary::index::Index,
@@ -68,8 +69,9 @@ impl BackupOptions {
 
     /// Whether an existing copy of the manifest's commit is what this run would store.
     pub(super) fn is_met_by(&self, copy: &Entry, manifest: &Manifest) -> bool {
-        // Streaming the commit again would give no better base.
-        let may_be_base = copy.is_base() || copy.method == Some(Method::Stream);
+        // Streaming the commit again gives no better base, unless its Postgres was unknown then.
+        let is_known_now = copy.stored_unchecked().is_some_and(version::is_known);
+        let may_be_base = copy.is_base() || copy.method == Some(Method::Stream) && !is_known_now;
         copy.encryption() == self.encrypt_to.encryption()
             && (may_be_base || !self.needs_base || manifest.end_lsn().is_none())
     }

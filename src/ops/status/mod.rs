@@ -21,6 +21,7 @@ use crate::{
     entry::Entry,
     error::damaged,
     hint::Hint,
+    postgres::version,
     primary::{Primary, manifest::State},
     secondary::Secondary,
     time::{Stamp, roughly},
@@ -43,6 +44,8 @@ pub(crate) struct StatusReport {
     /// A [`ArchiveStatus`], or `behind` for a wait that is too long.
     pub state: String,
     pub reason: String,
+    /// Why no page or WAL record of the newest backup has been checked, if none has.
+    pub unchecked: Option<String>,
     /// What to run about it.
     pub hints: Vec<Hint>,
     pub lag_seconds: f64,
@@ -121,10 +124,16 @@ pub(crate) async fn run(
         (ArchiveStatus::Waiting, ..) => waited,
         _ => "everything committed is archived".into(),
     };
+    let unchecked = archived.newest.as_ref().and_then(|newest| unchecked(newest, secondary));
+    let reason = match &unchecked {
+        Some(why) if healthy => format!("{reason}, but the newest backup is unchecked: {why}"),
+        _ => reason,
+    };
     Ok(StatusReport {
         healthy,
         state: if is_behind { "behind".into() } else { status.name() },
         reason,
+        unchecked,
         hints: alarm.map_or(Vec::new(), |alarm| alarm.hints),
         lag_seconds: lag.as_secs_f64(),
         lag_is_exact,
@@ -135,5 +144,17 @@ pub(crate) async fn run(
         wal_lag_seconds: archived.wal.as_ref().map(|_| wal_lag.as_secs_f64()),
         wal_wait: wal_wait.map(|wait| wait.describe(now)),
         wal: archived.wal,
+    })
+}
+
+/// Why no page or WAL record of `backup` has been checked, if none has.
+fn unchecked(backup: &Entry, secondary: &Secondary) -> Option<String> {
+    let major = backup.stored_unchecked().filter(|_| !backup.checked_later)?;
+    Some(if version::is_known(major) {
+        let verify = secondary.command("verify");
+        format!("an archiver that did not know Postgres {major} stored it; `{verify}` checks it")
+    } else {
+        let known = version::known_majors();
+        format!("it is Postgres {major}, and this archiver knows {known}; upgrade it")
     })
 }

@@ -112,7 +112,10 @@ impl<'a> Verifier<'a> {
         amend(&mut entry);
         let (status, reason) = match (entry.damage(), reading) {
             (Some(damage), _) => (Status::Damaged, Some(damage.into())),
-            (None, Reading::Whole(findings, _)) => (Status::Sound, findings.unchecked.clone()),
+            (None, Reading::Whole(findings, _)) => match findings.cluster {
+                Some(_) => (Status::Sound, findings.unchecked.clone()),
+                None => (Status::Unchecked, findings.unchecked.clone()),
+            },
             (None, _) => {
                 let reason = "it is encrypted, so only its size and SHA-256 were checked";
                 (Status::StoredBytesOnly, Some(reason.into()))
@@ -177,6 +180,10 @@ impl Reading {
                     if let Some(held) = findings.description.as_ref().filter(|_| entry.inferred) {
                         entry.identify(&held.commit);
                         findings.record(entry);
+                    }
+                    match findings.cluster {
+                        Some(_) => entry.checked_later = entry.stored_unchecked().is_some(),
+                        None => entry.postgres_version = Some(findings.postgres_version.clone()),
                     }
                     entry.damaged.take_if(|damage| damage.origin == Origin::Store);
                     entry.sha256 = Some(*sha256);

@@ -70,6 +70,10 @@ pub(crate) async fn run(secondary: &Secondary, options: &VerifyOptions) -> Resul
              key with --identity FILE to check the contents too"
         );
     }
+    if let Some(verdict) = report.results.iter().rfind(|it| it.status == Status::Unchecked) {
+        let reason = verdict.reason.as_deref().unwrap_or_default();
+        tracing::warn!("{} is unchecked: {reason}", verdict.backup);
+    }
     Ok(report)
 }
 

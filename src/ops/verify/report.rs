@@ -17,6 +17,8 @@ pub(crate) enum Status {
     Sound,
     /// It is encrypted and no key was given. Its size and SHA-256 are right.
     StoredBytesOnly,
+    /// The archive is intact, and its version of Postgres is unknown, so no page or WAL was checked.
+    Unchecked,
     Damaged,
     Frozen,
     Thawing,
@@ -96,7 +98,9 @@ impl VerifyReport {
                 return Err(fault(kind, format!("{backup}{more} {what}: {reason}{next}")));
             }
         }
-        let was_read = |it: &Verdict| matches!(it.status, Status::Sound | Status::StoredBytesOnly);
+        let was_read = |it: &Verdict| {
+            matches!(it.status, Status::Sound | Status::StoredBytesOnly | Status::Unchecked)
+        };
         match self.results.last() {
             Some(Verdict { backup, reason, .. }) if !self.results.iter().any(was_read) => {
                 bail!("{backup} was not checked: {}", reason.as_deref().unwrap_or_default())
