@@ -23,7 +23,6 @@ use super::{
     Uploaded, Version, check_key, too_large,
 };
 use crate::{
-    entry::Sha256,
     error::FileContext,
     files,
     pipeline::{blocking, chunks},
@@ -155,7 +154,10 @@ fn publish_new(staged: NamedTempFile, path: &Path) -> Result<bool> {
 }
 
 fn version(bytes: &[u8]) -> Version {
-    Version { etag: Some(Sha256::of(bytes).into()), generation: None }
+    Version {
+        etag: Some(hex::encode(<sha2::Sha256 as sha2::Digest>::digest(bytes))),
+        generation: None,
+    }
 }
 
 fn to_meta(key: String, meta: &fs::Metadata) -> io::Result<Meta> {

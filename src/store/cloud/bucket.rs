@@ -15,9 +15,8 @@ use chrono::{TimeDelta, Utc};
 
 use super::{
     Api, Cloud,
-    errors::Failure,
+    reply::{Failure, Reply},
     request::{Call, RetryPolicy},
-    transport::Reply,
 };
 use crate::store::Store;
 

@@ -10,8 +10,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     Cloud,
-    errors::{Action, Failure},
-    request::{Call, RetryPolicy},
+    reply::Failure,
+    request::{Action, Call, RetryPolicy},
     version,
 };
 use crate::store::{Download, Role, Store, StoreErrorKind, Version};

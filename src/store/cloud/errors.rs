@@ -1,24 +1,11 @@
-//! How a request fails, and the error that says what failed, where, and what to do.
-//!
-//! Only the code and the message of a reply are repeated. The rest can quote the signed request,
-//! session token included.
+//! The error that says what failed, where, and what to do.
 
-use std::fmt;
-
-use serde::Deserialize;
-
-use super::{Api, Cloud, request::Call, transport::Reply};
+use super::{
+    Api, Cloud,
+    reply::{ErrorReply, Failure},
+    request::{Action, Call},
+};
 use crate::store::{Store, StoreErrorKind, too_large};
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Action {
-    Read,
-    List,
-    Write,
-    Delete,
-    Abort,
-    Thaw,
-}
 
 impl Action {
     fn verb(self) -> &'static str {
@@ -45,120 +32,6 @@ impl Action {
             (Api::Azure, Self::Read | Self::List) => "the role Storage Blob Data Reader",
             (Api::Azure, _) => "the role Storage Blob Data Contributor",
         }
-    }
-}
-
-#[derive(Debug, Clone, thiserror::Error)]
-pub(super) enum Failure {
-    #[error("the store answered {0}")]
-    Rejected(ErrorReply),
-    /// The connection failed before a whole reply came.
-    #[error("{cause}")]
-    Network { cause: String, timed_out: bool },
-    #[error("the reply has {size} bytes, where {limit} were allowed")]
-    TooLarge { size: u64, limit: u64 },
-    #[error("no credentials: {0}")]
-    NoCredentials(String),
-    /// The HTTP client could not be built.
-    #[error("{0}")]
-    Setup(String),
-    /// Trying again will not help.
-    #[error("{0}")]
-    Other(String),
-}
-
-/// A reply that reports an error.
-#[derive(Debug, Clone, Default, Deserialize)]
-#[serde(default, rename_all = "PascalCase")]
-pub(super) struct ErrorReply {
-    #[serde(skip)]
-    status: u16,
-    /// Empty for most replies to a HEAD.
-    code: String,
-    message: String,
-    region: Option<String>,
-}
-
-impl ErrorReply {
-    pub fn is_error_document(reply: &Reply) -> bool {
-        reply.xml::<Self>("Error").is_ok()
-    }
-
-    pub fn new(reply: &Reply, secrets: &[String]) -> Self {
-        let body: Self = reply.xml("Error").unwrap_or_default();
-        let redact = |text: &str| match text.lines().next() {
-            Some(line) if !secrets.iter().any(|it| line.contains(it)) => format!("{line:.300}"),
-            _ => String::new(),
-        };
-        Self {
-            status: if reply.is_success() { 500 } else { reply.status },
-            code: redact(reply.header("x-ms-error-code").unwrap_or(&body.code)),
-            message: redact(body.message.trim_end_matches('.')),
-            region: reply.header("x-amz-bucket-region").or(body.region.as_deref()).map(redact),
-        }
-    }
-}
-
-impl fmt::Display for ErrorReply {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", format!("{} {}", self.status, self.code).trim_end())?;
-        if self.message.is_empty() || self.message == self.code {
-            return Ok(());
-        }
-        write!(f, ": {}", self.message)
-    }
-}
-
-impl Failure {
-    /// The reply was a success, and `defect` says why it is of no use.
-    pub fn unexpected(defect: &str) -> Self {
-        Self::Other(format!("the reply {defect}; check the endpoint"))
-    }
-
-    pub fn status(&self) -> Option<u16> {
-        if let Self::Rejected(reply) = self { Some(reply.status) } else { None }
-    }
-
-    pub fn code(&self) -> &str {
-        if let Self::Rejected(reply) = self { &reply.code } else { "" }
-    }
-
-    /// The store said that the bucket is there and the object is not.
-    pub fn is_no_such_object(&self) -> bool {
-        matches!(self.code(), "NoSuchKey" | "BlobNotFound")
-    }
-
-    pub fn is_transient(&self) -> bool {
-        matches!(self, Self::Network { .. })
-            || matches!(self.status(), Some(408 | 429 | 500 | 502..=504 | 520..))
-            || matches!(
-                self.code(),
-                "ConditionalRequestConflict"
-                    | "OperationAborted"
-                    | "RequestTimeout"
-                    | "IncompleteBody"
-                    | "BadDigest"
-                    | "Md5Mismatch"
-                    | "XAmzContentSHA256Mismatch"
-            )
-    }
-
-    fn rejects_credentials(&self) -> bool {
-        self.status() == Some(401)
-            || matches!(
-                self.code(),
-                "ExpiredToken"
-                    | "InvalidToken"
-                    | "TokenRefreshRequired"
-                    | "InvalidAccessKeyId"
-                    | "SignatureDoesNotMatch"
-                    | "AuthenticationFailed"
-            )
-    }
-
-    pub fn may_need_new_credentials(&self) -> bool {
-        self.rejects_credentials()
-            || matches!(self.status(), Some(400 | 403)) && self.code().is_empty()
     }
 }
 

@@ -7,9 +7,8 @@ use serde::{Deserialize, de::IgnoredAny};
 
 use super::{
     Api, Cloud,
-    errors::Failure,
+    reply::{Failure, Reply, parse_time},
     request::Call,
-    transport::{Reply, parse_time},
 };
 use crate::store::{Listing, Meta, check_key};
 

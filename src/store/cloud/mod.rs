@@ -11,6 +11,7 @@ mod errors;
 mod list;
 mod multipart;
 mod probe;
+mod reply;
 mod request;
 mod thaw;
 mod tiering;
@@ -32,9 +33,9 @@ use http::Method;
 use self::{
     access::{Access, Signer},
     bucket::Capabilities,
-    errors::{Action, Failure},
-    request::Call,
-    transport::{Reply, Transport},
+    reply::{Failure, Reply},
+    request::{Action, Call},
+    transport::Transport,
 };
 pub(crate) use self::{
     bucket::{ObjectLock, Versioning},

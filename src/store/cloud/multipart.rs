@@ -9,10 +9,9 @@ use serde::Deserialize;
 
 use super::{
     Api, Cloud,
-    errors::{Action, Failure},
-    request::{Call, RetryPolicy},
+    reply::{Failure, parse_time},
+    request::{Action, Call, RetryPolicy},
     tiering::Headers,
-    transport::parse_time,
 };
 use crate::store::Store;
 

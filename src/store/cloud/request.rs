@@ -16,8 +16,7 @@ use sha2::Digest;
 
 use super::{
     Api, Bucket, Cloud,
-    errors::{Action, ErrorReply, Failure},
-    transport::Reply,
+    reply::{ErrorReply, Failure, Reply},
 };
 use crate::store::{Store, check_key};
 
@@ -28,6 +27,16 @@ const SMALL_BODY_BYTES: usize = 256 << 10;
 const MAX_ATTEMPTS: u32 = 5;
 /// An attempt that timed out counts as this many.
 const ATTEMPTS_PER_TIMEOUT: u32 = 3;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Action {
+    Read,
+    List,
+    Write,
+    Delete,
+    Abort,
+    Thaw,
+}
 
 #[derive(Clone)]
 pub(super) struct Call {
@@ -183,7 +192,7 @@ impl Cloud {
         let mut reply = self.bucket.transport.exchange(request, call.limit).await?;
         self.bucket.capabilities.update_from(&reply);
         // S3 may find out that a POST failed after it has sent its 200.
-        let failed_late = call.method == Method::POST && ErrorReply::is_error_document(&reply);
+        let failed_late = call.method == Method::POST && reply.xml::<ErrorReply>("Error").is_ok();
         if !reply.is_success() || failed_late {
             return Err(Failure::Rejected(ErrorReply::new(&reply, &secrets)));
         }

@@ -7,7 +7,11 @@ use anyhow::Result;
 use chrono::Utc;
 use http::Method;
 
-use super::{Api, Cloud, errors::Action, request::Call, transport::Reply};
+use super::{
+    Api, Cloud,
+    reply::Reply,
+    request::{Action, Call},
+};
 use crate::{
     error::usage,
     store::{

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use chrono::{SecondsFormat, SubsecRound, Utc};
 
-use super::{Api, Cloud, transport::Reply};
+use super::{Api, Cloud, reply::Reply};
 use crate::{
     error::usage,
     store::{Provider, Role, Store, StoreConfig},

@@ -3,7 +3,6 @@
 use std::{convert::Infallible, error::Error, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use http::HeaderMap;
 use http_body::Frame;
 use object_store::PutPayload;
 use tokio::{
@@ -11,8 +10,7 @@ use tokio::{
     time::timeout,
 };
 
-use super::errors::Failure;
-use crate::time::Time;
+use super::reply::{Failure, Reply};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const FRAME_BYTES: usize = 256 << 10;
@@ -26,43 +24,6 @@ pub(super) struct Transport {
     uses_proxy: bool,
     /// Without and with root certificates, which take long to load.
     clients: Arc<[OnceCell<reqwest::Client>; 2]>,
-}
-
-pub(super) struct Reply {
-    pub status: u16,
-    pub headers: HeaderMap,
-    pub body: Bytes,
-    /// Why the body ended early, if it did.
-    pub truncation: Option<Failure>,
-}
-
-impl Reply {
-    pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers.get(name)?.to_str().ok()
-    }
-
-    pub fn time(&self, name: &str) -> Option<Time> {
-        parse_time(self.header(name)?)
-    }
-
-    pub fn is_success(&self) -> bool {
-        (200..300).contains(&self.status)
-    }
-
-    /// The body as an XML document whose root is `root`. Any web server's page would otherwise
-    /// read as an empty list.
-    pub fn xml<T: serde::de::DeserializeOwned>(&self, root: &str) -> Result<T, Failure> {
-        let text = String::from_utf8_lossy(&self.body);
-        let text = text.trim_start_matches('\u{FEFF}').trim_start();
-        let parsed = text.contains(&format!("<{root}")).then(|| quick_xml::de::from_str(text).ok());
-        parsed.flatten().ok_or_else(|| Failure::unexpected(&format!("is no {root}")))
-    }
-}
-
-/// Stores spell times as HTTP does, or as RFC 3339.
-pub(super) fn parse_time(text: &str) -> Option<Time> {
-    let time = chrono::DateTime::parse_from_rfc2822(text);
-    Some(time.or_else(|_| chrono::DateTime::parse_from_rfc3339(text)).ok()?.to_utc())
 }
 
 impl Transport {

@@ -5,11 +5,9 @@ use bytes::Bytes;
 use http::Method;
 
 use super::{
-    Api, Cloud,
-    errors::{Action, Failure},
-    quoted,
-    request::Call,
-    transport::Reply,
+    Api, Cloud, quoted,
+    reply::{Failure, Reply},
+    request::{Action, Call},
     version,
 };
 use crate::store::{Condition, Provider, Store, StoreErrorKind, Version};

@@ -28,7 +28,7 @@ use crate::{
     error::usage,
     store::{
         Provider, Role, StoreConfig,
-        cloud::transport::{Transport, parse_time},
+        cloud::{reply::parse_time, transport::Transport},
         config::var,
     },
     text,

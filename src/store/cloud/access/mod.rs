@@ -23,7 +23,7 @@ use object_store::{
 use self::tokens::Cached;
 use super::{
     Api,
-    errors::Failure,
+    reply::Failure,
     transport::{Transport, root_cause},
 };
 use crate::{

@@ -15,7 +15,7 @@ use object_store::{
 };
 use tokio::sync::Mutex;
 
-use crate::store::cloud::{errors::Failure, transport::Transport};
+use crate::store::cloud::{reply::Failure, transport::Transport};
 
 const REFRESH_MARGIN: Duration = Duration::from_secs(180);
 const MAX_TOKEN_BYTES: u64 = 1 << 20;
