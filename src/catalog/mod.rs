@@ -45,6 +45,8 @@ pub(crate) struct Catalog {
     pub problems: Vec<String>,
     /// What is wrong with the chain's last chunk, if it may hold a commit that no backup does.
     pub unreadable_end: Option<String>,
+    /// For a target that names an XID, what the WAL shows of it.
+    pub search: resolve::transaction::Search,
 }
 
 /// A commit that the secondary has a record of. It need not be restorable.

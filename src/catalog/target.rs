@@ -14,7 +14,7 @@ use crate::{
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Select {
-    /// The newest backup. ArchivedCommit WAL may hold later commits.
+    /// The newest backup. Archived WAL may hold later commits.
     #[default]
     Newest,
     /// The commit with this number.
@@ -27,6 +27,8 @@ pub enum Select {
     Lsn(u64),
     /// The last archived commit, from a backup or from WAL.
     Latest,
+    /// The state just before the transaction with this XID, as `archiver history` shows it.
+    Before(u32),
 }
 
 /// What a command asks of the catalog.
@@ -45,7 +47,7 @@ impl Target {
             Select::Seq(seq) => Some(Position::Seq(seq)),
             Select::Time(time) => Some(Position::Time(time)),
             Select::Lsn(lsn) => Some(Position::Lsn(Lsn(lsn))),
-            Select::Newest | Select::Key(_) | Select::Latest => None,
+            Select::Newest | Select::Key(_) | Select::Before(_) | Select::Latest => None,
         }
     }
 
@@ -67,6 +69,7 @@ impl Target {
             Select::Newest => Vec::new(),
             Select::Latest => vec!["--latest".into()],
             Select::Seq(seq) => flag("--seq", seq),
+            Select::Before(xid) => flag("--before", xid),
             Select::Key(key) => flag("--key", key),
             Select::Time(time) => flag("--to-time", &Stamp::from(*time)),
             Select::Lsn(lsn) => flag("--to-lsn", &Lsn(*lsn)),

@@ -75,11 +75,15 @@ impl Window {
         Some(ArchivedCommit { observed_at: self.observed_at.unwrap_or(point.committed_at), point })
     }
 
+    /// The base that serves from the earliest commit on.
+    pub fn first_base(&self) -> Option<&Base> {
+        let starts = self.bases.iter().filter_map(|it| Some((it, it.from.as_ref()?.commit_seq)));
+        starts.min_by_key(|(_, from)| *from).map(|(base, _)| base)
+    }
+
     /// `None` if nothing in it can be restored.
     pub fn range(&self) -> Option<Range> {
-        let starts = self.bases.iter().filter_map(|base| base.from.as_ref());
-        let from = starts.min_by_key(|from| from.commit_seq)?;
-        Some(Range { from: from.clone(), to: self.end()?.clone() })
+        Some(Range { from: self.first_base()?.from.clone()?, to: self.end()?.clone() })
     }
 
     pub fn has_sound_base(&self) -> bool {

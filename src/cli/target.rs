@@ -14,7 +14,8 @@ use crate::{
 pub(super) const HEADING: &str = "Which state (the newest backup by default)";
 
 /// The flags of [`TargetArgs`] that take a value.
-const VALUE_FLAGS: [&str; 5] = ["--seq", "--key", "--generation", "--to-time", "--to-lsn"];
+const VALUE_FLAGS: [&str; 6] =
+    ["--before", "--seq", "--key", "--generation", "--to-time", "--to-lsn"];
 
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = HEADING)]
@@ -50,6 +51,9 @@ pub(super) struct TargetArgs {
     /// The state at this WAL position, such as 0/16EDB38
     #[arg(long, value_name = "LSN", group = "which")]
     to_lsn: Option<Lsn>,
+    /// The state just before this transaction of `history`
+    #[arg(long, value_name = "XID", group = "which")]
+    before: Option<u32>,
 }
 
 impl TargetArgs {
@@ -62,6 +66,7 @@ impl TargetArgs {
                 .latest
                 .then_some(Select::Latest)
                 .or(in_wal)
+                .or(self.before.map(Select::Before))
                 .unwrap_or(self.backup.select()),
             generation: self.backup.generation.clone(),
             command: Some(without_target(

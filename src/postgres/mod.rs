@@ -1,11 +1,13 @@
 //! The bytes of a Postgres datadir. Pure: nothing here reads a file. All are little-endian.
 
+pub(crate) mod body;
 pub(crate) mod control;
 pub(crate) mod lsn;
 pub(crate) mod page;
 pub(crate) mod records;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod synthetic;
+pub(crate) mod transaction;
 pub(crate) mod version;
 pub(crate) mod wal;
 

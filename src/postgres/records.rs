@@ -7,7 +7,7 @@ use super::{
     PAGE, field,
     lsn::Lsn,
     u16_at, u32_at, u64_at,
-    version::Layout,
+    version::{LAYOUTS, Layout},
     wal::{WalLayout, is_own_page},
 };
 use crate::time::Time;
@@ -62,7 +62,9 @@ pub(crate) struct RecordReader {
     magic: Option<u16>,
     page_header: Vec<u8>,
     start: u64,
+    /// The start of the record that is being read, or all of it if its body is kept.
     head: Vec<u8>,
+    keeps_body: fn(u8) -> bool,
     read: u64,
     crc: u32,
     broken: Option<Break>,
@@ -80,6 +82,7 @@ impl RecordReader {
             page_header: Vec::new(),
             start: start.0,
             head: Vec::new(),
+            keeps_body: |_| false,
             read: 0,
             crc: 0,
             broken: None,
@@ -96,6 +99,11 @@ impl RecordReader {
         Self { magic: Some(version.wal_magic), ..self }
     }
 
+    /// Keeps the whole records of the resource managers that `keeps_body` chooses.
+    pub fn keeping_bodies(self, keeps_body: fn(u8) -> bool) -> Self {
+        Self { keeps_body, ..self }
+    }
+
     pub fn whole_to(&self) -> Lsn {
         Lsn(self.whole_to)
     }
@@ -103,6 +111,17 @@ impl RecordReader {
     /// Reads `bytes`, which lie at `address`. What was read before is skipped; bytes past a hole,
     /// or past a break, are ignored.
     pub fn push(&mut self, address: Lsn, bytes: &[u8], mut found: impl FnMut(Record)) {
+        self.push_with_bodies(address, bytes, |record, _, _| found(record));
+    }
+
+    /// [`Self::push`], with each record's bytes, which are empty unless its body is kept, and the
+    /// version that wrote it. Until a page's header has told that, it is taken to be the newest.
+    pub fn push_with_bodies(
+        &mut self,
+        address: Lsn,
+        bytes: &[u8],
+        mut found: impl FnMut(Record, &[u8], &'static Layout),
+    ) {
         while self.broken.is_none() {
             self.position = self.position.max(self.whole_to);
             let offset = self.position.checked_sub(address.0);
@@ -156,7 +175,7 @@ impl RecordReader {
     fn read_record(
         &mut self,
         bytes: &[u8],
-        found: &mut impl FnMut(Record),
+        found: &mut impl FnMut(Record, &[u8], &'static Layout),
     ) -> Result<(), &'static str> {
         if self.read == 0 {
             self.start = self.position;
@@ -164,7 +183,9 @@ impl RecordReader {
         let in_header = self.read < HEADER as u64;
         let goal = if in_header { HEADER as u64 } else { self.length() };
         let piece = &bytes[..(goal - self.read).min(bytes.len() as u64) as usize];
-        self.head.extend(&piece[..piece.len().min(HEAD - self.head.len())]);
+        let is_kept = !in_header && (self.keeps_body)(self.head[17]);
+        let room = if is_kept { piece.len() } else { HEAD - self.head.len() };
+        self.head.extend(&piece[..piece.len().min(room)]);
         self.read += piece.len() as u64;
         self.position += piece.len() as u64;
         if !in_header {
@@ -178,7 +199,11 @@ impl RecordReader {
             return Err("a record has a wrong header");
         }
         if self.read == self.length() {
-            found(self.finish_record()?);
+            let version = self.magic.and_then(Layout::of_wal_magic);
+            let record = self.finish_record()?;
+            let bytes = if is_kept { &self.head[..] } else { &[] };
+            found(record, bytes, version.unwrap_or(&LAYOUTS[LAYOUTS.len() - 1]));
+            self.forget_record();
         }
         Ok(())
     }
@@ -196,7 +221,6 @@ impl RecordReader {
         self.whole_to = self.position.next_multiple_of(alignment);
         self.previous = Some(self.start);
         let commit_time = commits.then(|| commit_time(&self.head[HEADER..])).flatten();
-        self.forget_record();
         Ok(Record { start: Lsn(self.start), end: Lsn(self.whole_to), commit_time, crc })
     }
 
@@ -233,7 +257,7 @@ fn commit_time(mut body: &[u8]) -> Option<Time> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::postgres::{synthetic::Log, version::LAYOUTS};
+    use crate::postgres::synthetic::Log;
 
     /// A log of records of every size, from empty to several files long.
     fn random_log(rng: &mut fastrand::Rng) -> Log {

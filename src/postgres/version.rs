@@ -11,6 +11,8 @@ pub(crate) struct Layout {
     pub control_version: u32,
     /// The first two bytes of each WAL page.
     pub wal_magic: u16,
+    /// The size of `xl_xact_stats_item`, which commit and abort records hold.
+    pub statistics_item_bytes: usize,
     pub offsets: ControlOffsets,
 }
 
@@ -28,19 +30,23 @@ pub(crate) struct ControlOffsets {
 
 #[rustfmt::skip]
 pub(crate) const LAYOUTS: &[Layout] = &[
-    Layout { major: 16, control_version: 1300, wal_magic: 0xD113,
+    Layout { major: 16, control_version: 1300, wal_magic: 0xD113, statistics_item_bytes: 12,
         offsets: ControlOffsets { block_size: 216, wal_block_size: 224, checksums: 252, crc: 288 } },
-    Layout { major: 17, control_version: 1700, wal_magic: 0xD116,
+    Layout { major: 17, control_version: 1700, wal_magic: 0xD116, statistics_item_bytes: 12,
         offsets: ControlOffsets { block_size: 216, wal_block_size: 224, checksums: 252, crc: 288 } },
-    Layout { major: 18, control_version: 1800, wal_magic: 0xD118,
+    Layout { major: 18, control_version: 1800, wal_magic: 0xD118, statistics_item_bytes: 16,
         offsets: ControlOffsets { block_size: 216, wal_block_size: 224, checksums: 252, crc: 292 } },
-    Layout { major: 19, control_version: 1905, wal_magic: 0xD122,
+    Layout { major: 19, control_version: 1905, wal_magic: 0xD122, statistics_item_bytes: 16,
         offsets: ControlOffsets { block_size: 224, wal_block_size: 236, checksums: 268, crc: 308 } },
 ];
 
 impl Layout {
     pub fn of_control_version(version: u32) -> Option<&'static Self> {
         LAYOUTS.iter().find(|layout| layout.control_version == version)
+    }
+
+    pub fn of_wal_magic(magic: u16) -> Option<&'static Self> {
+        LAYOUTS.iter().find(|layout| layout.wal_magic == magic)
     }
 
     /// The layout of synthetic datadirs.

@@ -1,5 +1,6 @@
 //! Point-in-time recovery: following the WAL, and restoring to a commit, time or LSN.
 
+mod before;
 mod chain;
 mod follow;
 mod prune;

@@ -6,6 +6,7 @@ mod refusal;
 #[cfg(test)]
 mod tests;
 mod time;
+pub(crate) mod transaction;
 
 pub(crate) use self::refusal::{Choice, Refusal};
 use super::{
@@ -64,6 +65,7 @@ pub(crate) fn resolve<'a>(
         Select::Lsn(lsn) => {
             resolver.in_wal(Position::Lsn(crate::postgres::lsn::Lsn(*lsn))).map(Into::into)
         }
+        Select::Before(xid) => resolver.before_transaction(*xid).map(Into::into),
         Select::Time(time) => resolver.at_time(*time, now),
     }
 }

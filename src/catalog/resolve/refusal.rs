@@ -240,7 +240,7 @@ impl Resolver<'_, '_> {
     }
 
     /// The restorable commits on either side of `position`.
-    fn nearest(self, position: Position) -> Vec<Choice> {
+    pub(super) fn nearest(self, position: Position) -> Vec<Choice> {
         let catalog = self.catalog;
         let backups = catalog.backups().iter().filter(|it| catalog.is_sound(it)).map(Entry::point);
         let ranges =

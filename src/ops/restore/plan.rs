@@ -2,7 +2,10 @@
 
 use anyhow::Result;
 
-use super::{RestoreOptions, replay::Replay};
+use super::{
+    RestoreOptions,
+    replay::{Replay, search::search},
+};
 use crate::{
     catalog::{
         Catalog, generation,
@@ -55,7 +58,25 @@ impl<'a> Planner<'a> {
             catalog = objects.catalog(catalog.index, Scope::Restore(&target), now).await?;
             catalog.unlisted = unlisted;
         }
-        Ok(Self { secondary, options, command, target, catalog, objects })
+        let mut planner = Self { secondary, options, command, target, catalog, objects };
+        if let Select::Before(xid) = planner.target.select {
+            planner.find_transaction(xid).await?;
+        }
+        Ok(planner)
+    }
+
+    /// Searches the WAL for `xid`, and then looks for the base that is nearest before it.
+    async fn find_transaction(&mut self, xid: u32) -> Result<()> {
+        let store = (&self.catalog, &self.objects.chain);
+        let found = search(store, (&self.target, xid), &self.options.identities).await?;
+        if let Some(first) = found.commits().next() {
+            let near = Target { select: Select::Lsn(first.just_before().0), ..self.target.clone() };
+            let (index, now) = (self.catalog.index.clone(), self.secondary.clock.now());
+            self.catalog.windows =
+                self.objects.catalog(index, Scope::Restore(&near), now).await?.windows;
+        }
+        self.catalog.search = found;
+        Ok(())
     }
 
     pub async fn plan(&self) -> Result<CheckedPlan> {
@@ -101,6 +122,9 @@ impl<'a> Planner<'a> {
         {
             self.tell_of_other_generations(&plan.backup);
         }
+        if let Select::Before(xid) = self.target.select {
+            self.tell_of_search(xid);
+        }
         if let Some(newer) = &plan.newer {
             let message = format!(
                 "the archive goes on past this backup, to {newer}, and the commits up to there \
@@ -124,6 +148,20 @@ impl<'a> Planner<'a> {
                 "the app wrote on while the snapshot of {} was made, so it holds part of the next commit",
                 plan.backup
             );
+        }
+    }
+
+    fn tell_of_search(&self, xid: u32) {
+        let search = &self.catalog.search;
+        if let Some(whole) = search.commits().find(|it| it.xid != xid) {
+            tracing::warn!(
+                "XID {xid} is a savepoint in transaction {}, all of which is left out",
+                whole.xid
+            );
+        }
+        let locked = search.locked.first().map(|_| "it is encrypted for other keys");
+        if let Some(why) = search.problems.first().map(String::as_str).or(locked) {
+            tracing::warn!("some WAL was not searched for another transaction {xid}: {why}");
         }
     }
 

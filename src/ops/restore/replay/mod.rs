@@ -1,13 +1,17 @@
 //! The WAL of a restore to a point between backups. It is read twice: once to find and check the
 //! stop point before anything is written, and once to lay it over the base.
 
+pub(crate) mod reader;
 mod scan;
+pub(super) mod search;
 
 use anyhow::Result;
-use futures::TryStreamExt;
 
 pub(crate) use self::scan::StopPoint;
-use self::scan::{Outcome, Scan};
+use self::{
+    reader::WalReader,
+    scan::{Outcome, Scan},
+};
 use crate::{
     archive::{encryption::Identities, overlay::Overlay},
     catalog::{
@@ -23,14 +27,7 @@ use crate::{
         chunks::{self, Chunks},
     },
     postgres::lsn::Lsn,
-    secondary::{
-        index::WalRange,
-        wal::{
-            chain::{Chain, foreign},
-            chunk::{self, Chunk, Slot},
-            header::WindowHeader,
-        },
-    },
+    secondary::wal::{chain::Chain, chunk},
 };
 
 /// WAL that has been read and found whole up to its stop point.
@@ -42,15 +39,6 @@ pub(crate) struct Replay {
     own_wal_end: Lsn,
 }
 
-/// The part of a window that a restore reads.
-#[derive(Clone)]
-struct WalReader {
-    chain: Chain,
-    window: WindowHeader,
-    chunks: WalRange,
-    keys: Identities,
-}
-
 impl Replay {
     /// Reads the window from `base` to `position`. The WAL itself may show a reason to refuse.
     pub async fn check(
@@ -59,9 +47,8 @@ impl Replay {
         position: Position,
         keys: &Identities,
     ) -> Result<Result<Self, Refusal>> {
-        let (chain, keys, header) = (chain.clone(), keys.clone(), window.header.clone());
-        let scan = Scan::new(position, base, header.layout);
-        let wal = WalReader { chain, window: header, chunks: base.chunks, keys };
+        let scan = Scan::new(position, base, window.header.layout);
+        let wal = WalReader::new(chain, window, base.chunks, keys);
         let (wal, outcome, problem) = blocking::run(move |worker| wal.scan(&worker, scan)).await?;
 
         let choice = |seq| Choice::in_wal(window.generation(), seq);
@@ -152,41 +139,5 @@ impl WalReader {
             }
         }
         Ok((self, scan.finish(), problem))
-    }
-
-    /// The chunks from the one that holds the start on, each linked to the one before.
-    fn linked_chunks(&self, worker: &Worker) -> impl Iterator<Item = Result<Slot>> + Send + use<> {
-        let mut slots = self.chain.read(self.chunks.first_chunk, self.chunks.last_chunk);
-        let (worker, window, start) = (worker.clone(), self.window.clone(), self.chunks.lsn);
-        let (mut before, mut skipped_problem) = (None::<Chunk>, None);
-        let mut next = move || loop {
-            let slot = match worker.wait(slots.try_next())? {
-                None => return Ok(skipped_problem.take().map(Err)),
-                Some(Ok(chunk)) if chunk.header.window != window => Err(format!(
-                    "WAL chunk {} is foreign: it is of another history",
-                    chunk.header.number
-                )),
-                Some(slot) => slot,
-            };
-            // A problem before the start does not matter, unless it turns out to have hidden it.
-            let slot = match (&before, slot) {
-                (None, Err(problem)) => {
-                    skipped_problem.get_or_insert(problem);
-                    continue;
-                }
-                (None, Ok(chunk)) if chunk.header.end_lsn < start => {
-                    skipped_problem = None;
-                    continue;
-                }
-                (None, Ok(chunk)) if chunk.header.start_lsn > start => {
-                    Err(skipped_problem.take().unwrap_or_else(|| foreign(&chunk)))
-                }
-                (Some(before), Ok(chunk)) if !chunk.follows(before) => Err(foreign(&chunk)),
-                (_, slot) => slot,
-            };
-            (before, skipped_problem) = (slot.as_ref().ok().cloned(), None);
-            return Ok(Some(slot));
-        };
-        std::iter::from_fn(move || next().transpose())
     }
 }
