@@ -9,10 +9,11 @@ use support::http::Request;
 use support::proxy::Proxy;
 use support::*;
 
-/// Starts every backup before waiting for any. All must succeed.
+/// Starts every backup before waiting for any. All must succeed, in whichever order of generations.
 fn race(primaries: &[Bucket], cold: &Bucket, args: &[&str]) -> Vec<Value> {
-    let running: Vec<_> =
-        (primaries.iter()).map(|primary| backup(primary, cold).args(args).spawn()).collect();
+    let running: Vec<_> = (primaries.iter())
+        .map(|primary| backup(primary, cold).arg("--auto-accept").args(args).spawn())
+        .collect();
     running.into_iter().map(|r| r.wait().ok().json()).collect()
 }
 
@@ -117,7 +118,7 @@ fn a_prune_that_loses_the_index_to_a_backup_decides_afresh() {
     let pruning = prune(&cold.via(&proxy)).args(["--keep-last", "2"]).spawn();
     gate.wait_until_reached();
     let primary = fixture::small().bucket();
-    let added = backup(&primary, &cold).run().outcome("created");
+    let added = backup(&primary, &cold).arg("--auto-accept").run().outcome("created");
     gate.open();
 
     pruning.wait().ok();

@@ -38,12 +38,12 @@ impl Operator {
 
     /// zeropg opens the new primary, finds the rows of `state`, and commits.
     #[track_caller]
-    fn has_recovered(&self, state: &State) {
+    fn has_recovered(&self, state: &State, usual_settings: &[(&str, &str)]) {
         let mut writer = Writer::open(&Bucket::at(self.dir.path("seed")));
         assert_eq!(writer.last().digest, state.commit.digest);
         let commit = writer.commit();
         writer.close();
-        self.follows(AFTERWARDS, &[]);
+        self.follows(AFTERWARDS, usual_settings);
         let newest = self.cold.entries().pop().unwrap();
         assert!(newest["committedAt"] == *commit.committed_at && newest["verifiedAt"].is_string());
     }
@@ -75,7 +75,7 @@ fn it_recovers_from_a_wipe_whether_or_not_a_new_database_was_backed_up() {
         }
         let operator = Operator::new(&cold);
         operator.follows(WIPED, &[]);
-        operator.has_recovered(&state);
+        operator.has_recovered(&state, &[]);
     }
 }
 
@@ -86,7 +86,7 @@ fn it_recovers_from_a_lost_snapshot() {
     backup(&primary, &cold).run().fails(3).says("missing");
     let operator = Operator::new(&cold);
     operator.follows(LOST_SNAPSHOT, &[]);
-    operator.has_recovered(&state);
+    operator.has_recovered(&state, &[]);
 }
 
 #[test]
@@ -98,7 +98,7 @@ fn it_recovers_from_a_lost_index() {
     let operator = Operator::new(&cold);
     operator.follows(LOST_INDEX, &[]);
     assert_eq!(index::keys_of(&cold.entries()), keys);
-    operator.has_recovered(&state);
+    operator.has_recovered(&state, &[]);
 }
 
 #[test]
@@ -110,5 +110,5 @@ fn it_recovers_with_stock_tools_alone() {
     operator.dir.put(name, cold.get(key(&entry)));
     operator.dir.put("key.txt", fs::read(&pair.file).unwrap());
     operator.follows(NO_ARCHIVER, &[("ARCHIVE", name)]);
-    operator.has_recovered(&state);
+    operator.has_recovered(&state, &[("ARCHIVER_ENCRYPT_TO", &pair.public)]);
 }

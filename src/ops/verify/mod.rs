@@ -54,13 +54,17 @@ pub(crate) async fn run(secondary: &Secondary, options: &VerifyOptions) -> Resul
         let chain = wal::verify(secondary, &options.identities).await;
         let chain = chain.context("cannot check the archived WAL")?;
         report.wal = Some(chain).filter(|chain| chain.chunks > 0 || !chain.problems.is_empty());
-        report.unrestorable = check_latest(secondary, &catalog, options);
     }
     // A run that cannot open the chunks must not clear what one with the key has found.
     if let Some(chain) =
         report.wal.as_ref().filter(|it| it.unopened == 0 || it.last_damaged.is_some())
     {
         verifier.amend_index(|index| index.set_wal_damage(chain.last_damaged)).await;
+    }
+    if is_whole {
+        // The checks have set and cleared marks of damage, which a restore goes by.
+        let (catalog, _) = load(secondary, Scope::Restore(&options.target(Select::Latest))).await?;
+        report.unrestorable = check_latest(secondary, &catalog, options);
     }
     if report.results.iter().any(|it| it.status == Status::StoredBytesOnly)
         || report.wal.as_ref().is_some_and(|wal| wal.unopened > 0 && wal.wrong_key.is_none())
