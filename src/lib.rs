@@ -49,6 +49,7 @@ mod pipeline;
 mod postgres;
 mod primary;
 mod retention;
+mod schedule;
 mod secondary;
 #[cfg(test)]
 #[path = "../simulation/mod.rs"]

@@ -11,7 +11,7 @@ use std::{
 use age::{DecryptError, pq, x25519};
 use anyhow::Result;
 
-use super::writer::Sink;
+use super::sink::Sink;
 use crate::{
     entry::Encryption,
     error::{damaged, from_decoder, usage},

@@ -12,5 +12,6 @@ pub(crate) mod overlay;
 mod pages;
 pub(crate) mod reader;
 pub(crate) mod rewrite;
+pub(crate) mod sink;
 pub(crate) mod tar;
 pub(crate) mod writer;

@@ -100,7 +100,7 @@ impl Overlay {
     /// The next bytes and where they belong, for a caller that can write anywhere.
     pub fn take(&mut self) -> Result<Option<(Lsn, bytes::Bytes)>> {
         let Some(address) = self.next() else { return Ok(None) };
-        let piece = self.bytes.some(self.end.0 - address.0)?;
+        let piece = self.bytes.read_up_to(self.end.0 - address.0)?;
         let piece = piece.ok_or_else(|| damaged!("the WAL ends before {}", self.end))?;
         self.next.0 += piece.len() as u64;
         Ok(Some((address, piece)))
@@ -108,7 +108,7 @@ impl Overlay {
 
     /// Reads the source to its end, where its last check is made.
     pub fn finish(mut self) -> Result<()> {
-        let is_used_up = self.next().is_none() && self.bytes.some(1)?.is_none();
+        let is_used_up = self.next().is_none() && self.bytes.read_up_to(1)?.is_none();
         anyhow::ensure!(is_used_up, "WAL was left over at {}", self.next);
         Ok(())
     }

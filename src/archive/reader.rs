@@ -102,18 +102,18 @@ pub(crate) fn read(
 /// renamed file still opens. For gzip there is also what a writer needs to reuse its bytes.
 pub(crate) fn unpack(stored: Chunks, keys: &Identities) -> Result<(Chunks, Option<Original>)> {
     let (signature, packed) = match peek(stored)? {
-        (Signature::Age, sealed) => peek(Box::new(chunks::ahead(keys.decrypt(sealed)?, 4)?))?,
+        (Signature::Age, sealed) => peek(Box::new(chunks::read_ahead(keys.decrypt(sealed)?, 4)?))?,
         plain => plain,
     };
     Ok(match signature {
         Signature::Packed(Codec::Gzip) => {
-            let (tar, original) = gzip::tap(chunks::ahead(Inflater::new(packed), AHEAD)?);
+            let (tar, original) = gzip::tap(chunks::read_ahead(Inflater::new(packed), AHEAD)?);
             (tar, Some(original))
         }
         Signature::Packed(Codec::Zstd) => {
             let decoder = zstd::Decoder::new(Cursor::new(packed))?;
             let tar = chunks::from_reader(decoder, |error| from_decoder("zstd", error));
-            (Box::new(chunks::ahead(tar, AHEAD)?), None)
+            (Box::new(chunks::read_ahead(tar, AHEAD)?), None)
         }
         _ => (packed, None),
     })

@@ -114,7 +114,7 @@ impl TarReader {
         if self.unread == 0 {
             return Ok(None);
         }
-        let piece = self.input.some(self.unread)?.ok_or_else(cut_short)?;
+        let piece = self.input.read_up_to(self.unread)?.ok_or_else(cut_short)?;
         self.unread -= piece.len() as u64;
         Ok(Some(piece))
     }
@@ -158,7 +158,7 @@ impl TarReader {
 
     fn finish(&mut self) -> Result<()> {
         let mut trailing = 0;
-        while let Some(piece) = self.input.some(u64::MAX)? {
+        while let Some(piece) = self.input.read_up_to(u64::MAX)? {
             trailing += piece.len() as u64;
             if piece.iter().any(|&byte| byte != 0) || trailing > MAX_TRAILING_BYTES {
                 return Err(damaged!("the tar goes on after its end marker"));

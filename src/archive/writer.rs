@@ -1,10 +1,6 @@
 //! Writes an archive: members in, checked, compressed and encrypted bytes out.
 
-use std::{
-    io::{self, Write},
-    num::NonZero,
-    sync::LazyLock,
-};
+use std::io::Write;
 
 use anyhow::Result;
 
@@ -15,6 +11,7 @@ use super::{
     gzip::{self, Original, ParallelGzip, Splice},
     inspect::{Findings, Inspector},
     reader::{Inspecting, Visitor},
+    sink::{Sink, threads},
     tar::{BLOCK, Member, padding},
 };
 use crate::{
@@ -23,30 +20,6 @@ use crate::{
     error::usage,
     postgres::{control::Control, lsn::Lsn},
 };
-
-/// A writer whose format has an ending.
-pub(crate) trait Sink: Write {
-    fn finish(self: Box<Self>) -> io::Result<()>;
-}
-
-impl<W: Write> Sink for &mut W {
-    fn finish(mut self: Box<Self>) -> io::Result<()> {
-        self.flush()
-    }
-}
-
-impl Sink for zstd::Encoder<'static, Box<dyn Sink + '_>> {
-    fn finish(self: Box<Self>) -> io::Result<()> {
-        zstd::Encoder::finish(*self)?.finish()
-    }
-}
-
-/// How many threads compress. The cap keeps memory the same on any machine.
-pub(super) fn threads() -> usize {
-    static CORES: LazyLock<usize> =
-        LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZero::get));
-    CORES.min(6)
-}
 
 /// How a tar becomes stored bytes.
 #[derive(Debug, Clone)]

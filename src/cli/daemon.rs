@@ -19,14 +19,12 @@ use super::{
 };
 use crate::{
     catalog::target::Select,
-    daemon::{
-        self, Heartbeat, Settings, Signals, Task,
-        schedule::{Schedule, parse_zone},
-    },
+    daemon::{self, Heartbeat, Settings, Signals, Task},
     engine::Engine,
     error::usage,
     fleet::Fleet,
     ops::verify::VerifyOptions,
+    schedule::{Schedule, parse_zone},
     secondary::Secondary,
 };
 

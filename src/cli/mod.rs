@@ -140,7 +140,7 @@ fn run(command: Command, out: &Output) -> Result<()> {
         // With a handler, a file size limit is an error to report and not a kill.
         let _file_size = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
         let result = Box::pin(command.run(out)).await;
-        blocking::settle(CLEAN_UP_TIME).await;
+        blocking::wait_for_all(CLEAN_UP_TIME).await;
         result
     });
     runtime.shutdown_background();

@@ -97,7 +97,7 @@ impl DatabaseState {
             (self.backlog.wait, self.wal_backlog.wait) = (None, None);
             return;
         };
-        let wal_wait = Wait::for_wal(manifest, archived, now);
+        let wal_wait = archived.wal_wait(manifest, now);
         self.backlog.update(wait, primary, manifest, now).await;
         self.wal_backlog.update(wal_wait, primary, manifest, now).await;
     }

@@ -7,7 +7,6 @@ use tokio::time::Instant;
 
 use super::{
     Daemon, Task,
-    schedule::Schedule,
     tasks::{TaskOutcome, TaskRunner},
     timer::{Timer, back_off},
 };
@@ -15,6 +14,7 @@ use crate::{
     error,
     fleet::{Discovery, ROOT},
     hint,
+    schedule::Schedule,
     text::count,
     time::{Time, roughly},
 };

@@ -16,7 +16,6 @@ mod heartbeat;
 mod job;
 mod metrics;
 mod monitor;
-pub(crate) mod schedule;
 mod scheduler;
 mod server;
 mod shutdown;
@@ -29,12 +28,13 @@ use std::{fmt, net::SocketAddr, sync::Arc, time::Duration};
 use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
-use self::{events::Queue, metrics::Metrics, monitor::Monitor, schedule::Schedule};
+use self::{events::Queue, metrics::Metrics, monitor::Monitor};
 pub(crate) use self::{heartbeat::Heartbeat, shutdown::Signals};
 use crate::{
     fleet::{Discovery, Fleet},
     ops::{backup::BackupOptions, drill::DrillOptions, verify::VerifyOptions},
     primary::Primary,
+    schedule::Schedule,
     secondary::Secondary,
     time::roughly,
 };

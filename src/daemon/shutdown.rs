@@ -56,7 +56,7 @@ pub(super) async fn run(
     };
     let end = (start + grace - clean_up / 4).min(Instant::now() + CLEAN_UP_TIMEOUT);
     exit_by(end, &result);
-    blocking::settle(end - Instant::now()).await;
+    blocking::wait_for_all(end - Instant::now()).await;
     result
 }
 

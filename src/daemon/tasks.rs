@@ -2,7 +2,7 @@
 
 use anyhow::{Error, Result};
 
-use super::{Daemon, Task, events::Event, failure::Vanished, schedule::Schedule};
+use super::{Daemon, Task, events::Event, failure::Vanished};
 use crate::{
     entry::Entry,
     error::{self, ErrorKind},
@@ -13,6 +13,7 @@ use crate::{
         verify::{self, Status},
     },
     primary::manifest::State,
+    schedule::Schedule,
     secondary::Secondary,
     time::Time,
 };

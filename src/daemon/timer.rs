@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use chrono::TimeDelta;
 
-use super::schedule::Schedule;
-use crate::{clock::Clock, time::Time};
+use crate::{clock::Clock, schedule::Schedule, time::Time};
 
 const FIRST_RETRY_DELAY: Duration = Duration::from_secs(2);
 /// A clock that is set back by less than this only delays a run, and repeats none.

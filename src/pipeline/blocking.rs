@@ -2,7 +2,7 @@
 //!
 //! Every operation is cancelled by dropping its future. Its blocking work then fails at the next
 //! [`Worker::wait`] and unwinds, and what must be undone in a store is handed to [`clean_up`].
-//! A process calls [`settle`] before it exits.
+//! A process calls [`wait_for_all`] before it exits.
 
 use std::{sync::LazyLock, time::Duration};
 
@@ -61,7 +61,7 @@ pub(crate) fn clean_up(runtime: &Handle, future: impl Future<Output = ()> + Send
 }
 
 /// Waits for abandoned work to unwind and clean up, for at most `limit`.
-pub(crate) async fn settle(limit: Duration) {
+pub(crate) async fn wait_for_all(limit: Duration) {
     BACKGROUND_TASKS.close();
     if tokio::time::timeout(limit, BACKGROUND_TASKS.wait()).await.is_err() {
         tracing::warn!("gave up waiting for clean-up; a later run clears what is left");

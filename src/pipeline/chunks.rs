@@ -18,7 +18,7 @@ pub(crate) const CHUNK_BYTES: usize = 256 << 10;
 pub(crate) type Chunks = Box<dyn Iterator<Item = Result<Bytes>> + Send>;
 
 /// Runs `items` on a thread of its own, at most `depth` items ahead of the caller.
-pub(crate) fn ahead<T: Send + 'static>(
+pub(crate) fn read_ahead<T: Send + 'static>(
     items: impl Iterator<Item = Result<T>> + Send + 'static,
     depth: usize,
 ) -> Result<impl Iterator<Item = Result<T>> + Send> {
@@ -68,7 +68,7 @@ impl Cursor {
     }
 
     /// Between one and `limit` bytes, or `None` at the end.
-    pub fn some(&mut self, limit: u64) -> Result<Option<Bytes>> {
+    pub fn read_up_to(&mut self, limit: u64) -> Result<Option<Bytes>> {
         while self.current.is_empty() {
             match self.chunks.next() {
                 Some(chunk) => self.current = chunk?,
@@ -83,7 +83,7 @@ impl Cursor {
     pub fn fill(&mut self, buffer: &mut [u8]) -> Result<usize> {
         let mut filled = 0;
         while filled < buffer.len() {
-            let Some(mut piece) = self.some((buffer.len() - filled) as u64)? else { break };
+            let Some(mut piece) = self.read_up_to((buffer.len() - filled) as u64)? else { break };
             let end = filled + piece.len();
             piece.copy_to_slice(&mut buffer[filled..end]);
             filled = end;

@@ -69,7 +69,7 @@ impl Stored {
         let found = Arc::new(OnceLock::new());
         let body = self.progress.track(worker.chunks(self.download.body), self.download.size);
         let hashed =
-            Arc::new(Mutex::new(chunks::ahead(hash(body, self.sha256, found.clone()), 1)?));
+            Arc::new(Mutex::new(chunks::read_ahead(hash(body, self.sha256, found.clone()), 1)?));
         let bytes = || {
             let hashed = hashed.clone();
             std::iter::from_fn(move || hashed.lock().unwrap_or_else(PoisonError::into_inner).next())

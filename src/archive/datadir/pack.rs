@@ -14,8 +14,9 @@ use crate::{
     archive::{
         gzip::{DEFAULT_LEVEL, ParallelGzip},
         reader::Visitor,
+        sink::Sink,
         tar::Member,
-        writer::{ArchiveWriter, Sink},
+        writer::ArchiveWriter,
     },
     entry::Codec,
     error::FileContext,

@@ -33,7 +33,7 @@ struct Open {
     path: PathBuf,
     file: File,
     written: u64,
-    handed_over: u64,
+    written_back: u64,
 }
 
 impl Unpacker {
@@ -80,7 +80,7 @@ impl Visitor for Unpacker {
         self.make_dir(files::parent(&path))?;
         let file = File::options().write(true).create_new(true).mode(0o600).open(&path);
         let file = file.file("create", &path)?;
-        self.current = Some(Open { path, file, written: 0, handed_over: 0 });
+        self.current = Some(Open { path, file, written: 0, written_back: 0 });
         Ok(())
     }
 
@@ -88,9 +88,9 @@ impl Visitor for Unpacker {
         let Some(open) = &mut self.current else { return Ok(()) };
         open.file.write_all(piece).file("write", &open.path)?;
         open.written += piece.len() as u64;
-        if self.syncer.is_some() && open.written - open.handed_over >= WRITEBACK_BYTES {
-            files::start_writeback(&open.file, open.handed_over..open.written);
-            open.handed_over = open.written;
+        if self.syncer.is_some() && open.written - open.written_back >= WRITEBACK_BYTES {
+            files::start_writeback(&open.file, open.written_back..open.written);
+            open.written_back = open.written;
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use std::{
 
 use flate2::{Compress, Compression, FlushCompress};
 
-use crate::archive::writer::{Sink, threads};
+use crate::archive::sink::{Sink, threads};
 
 const PIECE: usize = 1 << 20;
 const WINDOW: usize = 32 << 10;

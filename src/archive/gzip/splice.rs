@@ -18,7 +18,7 @@ use super::{
     ParallelGzip,
     inflate::{Cut, Inflated, checked},
 };
-use crate::{archive::writer::Sink, pipeline::chunks::Chunks};
+use crate::{archive::sink::Sink, pipeline::chunks::Chunks};
 
 /// How many pieces the reader may be ahead of the writer. More means that it is leaving data out.
 const MAX_AHEAD: usize = 16;

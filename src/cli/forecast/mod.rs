@@ -10,9 +10,9 @@ use clap::value_parser;
 
 use super::{output::Output, retention::RetentionArgs};
 use crate::{
-    daemon::schedule::{Schedule, parse_zone},
     ops::forecast::{self, Options},
     pipeline::blocking,
+    schedule::{Schedule, parse_zone},
     store::Class,
     time::{self, Time},
 };

@@ -75,7 +75,7 @@ async fn check(secondary: &Secondary, manifest: &Manifest, mut entry: Entry) -> 
         return Err(damaged!("{}", damage.reason));
     }
     findings.record(&mut entry);
-    secondary.record_standing(&mut entry).await?;
+    secondary.record_storage_state(&mut entry).await?;
     entry.sha256 = Some(sha256);
     Ok(entry)
 }

@@ -9,9 +9,9 @@ use serde::Serialize;
 
 pub(crate) use self::bill::{Cost, Month, Restore};
 use crate::{
-    daemon::schedule::Schedule,
     error::usage,
     retention::Policy,
+    schedule::Schedule,
     store::{Class, PRICES_AS_OF, Provider},
     time::{self, Time},
 };

@@ -36,7 +36,7 @@ impl Secondary {
     }
 
     /// Records the class and lock of an archive that was found without an entry.
-    pub(crate) async fn record_standing(&self, entry: &mut Entry) -> Result<()> {
+    pub(crate) async fn record_storage_state(&self, entry: &mut Entry) -> Result<()> {
         if let Some(state) = self.store.storage_state(&entry.key).await? {
             entry.storage_class = state.class;
             // A legal hold can be lifted at any time.

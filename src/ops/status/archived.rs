@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::wait::Wait;
+use super::wait::{Wait, precedes};
 use crate::{
     catalog::{
         Catalog, generation,
@@ -10,10 +10,13 @@ use crate::{
         resolve::resolve,
         target::{Select, Target},
     },
-    commit::Point,
+    commit::{Commit, Point},
     entry::Entry,
     ops::alarm::Alarm,
-    primary::{Primary, manifest::State},
+    primary::{
+        Primary,
+        manifest::{Manifest, State},
+    },
     secondary::Secondary,
     time::Time,
 };
@@ -113,7 +116,7 @@ impl Archived {
     ) -> (ArchiveStatus, Option<Wait>) {
         let (wait, is_replaced) = match state {
             State::Committed(manifest) => (
-                Wait::of(&manifest.commit, self, now),
+                self.wait(&manifest.commit, now),
                 !auto_accept && self.generations.replacement_by(manifest).is_some(),
             ),
             State::Empty | State::Moved(_) => (None, false),
@@ -130,6 +133,31 @@ impl Archived {
             _ => ArchiveStatus::Current,
         };
         (status, wait)
+    }
+
+    /// `None` if `commit` is archived.
+    fn wait(&self, commit: &Commit, now: Time) -> Option<Wait> {
+        let backup = self.sound.as_ref().map(|(point, _)| point);
+        // WAL restores nothing without a backup under it.
+        let wal = self.wal.as_ref().filter(|_| self.is_wal_restorable);
+        if backup.into_iter().chain(wal).any(|it| it.id() == commit.id()) {
+            return None;
+        }
+        let precedes = |it: &&Point| precedes(it, commit);
+        let is_later = |wal: &&Point| {
+            backup.filter(precedes).is_none_or(|backup| backup.commit_seq < wal.commit_seq)
+        };
+        Some(match wal.filter(precedes).filter(is_later) {
+            Some(wal) => Wait::after(Some(wal), None, commit, now),
+            None => Wait::after(backup, self.sound.as_ref().map(|(_, at)| *at), commit, now),
+        })
+    }
+
+    /// The wait for the follower alone. `None` if it has caught up, or there is no WAL to follow.
+    pub fn wal_wait(&self, manifest: &Manifest, now: Time) -> Option<Wait> {
+        let (commit, wal) = (&manifest.commit, self.wal.as_ref()?);
+        let is_behind = manifest.flush_lsn.is_some() && wal.id() != commit.id();
+        is_behind.then(|| Wait::after(Some(wal), None, commit, now))
     }
 
     /// What to say and to run, if `status` means that the primary has lost its database.

@@ -89,7 +89,7 @@ pub(crate) async fn run(
         if let Some(wait) = wait.as_mut().filter(matters) {
             wait.refine(primary, manifest).await;
         }
-        wal_wait = Wait::for_wal(manifest, &archived, now);
+        wal_wait = archived.wal_wait(manifest, now);
         match (&mut wal_wait, &wait) {
             (Some(wal), Some(wait)) if wal.continues(wait) => *wal = wait.clone(),
             (Some(wal), _) => wal.refine(primary, manifest).await,

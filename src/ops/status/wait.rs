@@ -10,7 +10,6 @@ use anyhow::Result;
 use chrono::TimeDelta;
 use futures::TryStreamExt;
 
-use super::archived::Archived;
 use crate::{
     commit::{Commit, Point},
     postgres::{lsn::Lsn, records::RecordReader},
@@ -30,33 +29,13 @@ pub(crate) struct Wait {
 }
 
 impl Wait {
-    /// `None` if `commit` is archived.
-    pub(super) fn of(commit: &Commit, archived: &Archived, now: Time) -> Option<Self> {
-        let backup = archived.sound.as_ref().map(|(point, _)| point);
-        // WAL restores nothing without a backup under it.
-        let wal = archived.wal.as_ref().filter(|_| archived.is_wal_restorable);
-        if backup.into_iter().chain(wal).any(|it| it.id() == commit.id()) {
-            return None;
-        }
-        let precedes = |it: &&Point| precedes(it, commit);
-        let is_later = |wal: &&Point| {
-            backup.filter(precedes).is_none_or(|backup| backup.commit_seq < wal.commit_seq)
-        };
-        Some(match wal.filter(precedes).filter(is_later) {
-            Some(wal) => Self::after(Some(wal), None, commit, now),
-            None => Self::after(backup, archived.sound.as_ref().map(|(_, at)| *at), commit, now),
-        })
-    }
-
-    /// The wait for the follower alone. `None` if it has caught up, or there is no WAL to follow.
-    pub fn for_wal(manifest: &Manifest, archived: &Archived, now: Time) -> Option<Self> {
-        let (commit, wal) = (&manifest.commit, archived.wal.as_ref()?);
-        let is_behind = manifest.flush_lsn.is_some() && wal.id() != commit.id();
-        is_behind.then(|| Self::after(Some(wal), None, commit, now))
-    }
-
     /// `seen_at` is when the primary was last known to be at `after`.
-    fn after(after: Option<&Point>, seen_at: Option<Time>, commit: &Commit, now: Time) -> Self {
+    pub(super) fn after(
+        after: Option<&Point>,
+        seen_at: Option<Time>,
+        commit: &Commit,
+        now: Time,
+    ) -> Self {
         let is_past = |time: &Time| *time <= now + CLOCK_SKEW;
         let latest = Some(commit.committed_at.time()).filter(is_past);
         let earliest = seen_at.filter(is_past).or(after.map(|it| it.committed_at).filter(is_past));
@@ -113,7 +92,7 @@ impl Wait {
     }
 }
 
-fn precedes(point: &Point, commit: &Commit) -> bool {
+pub(super) fn precedes(point: &Point, commit: &Commit) -> bool {
     point.generation == commit.generation && point.commit_seq < commit.commit_seq
 }
 

@@ -49,7 +49,7 @@ impl Source {
         let stored = self.progress.track(worker.chunks(snapshot.body), snapshot.size);
         let wal = worker.chunks(self.wal);
         let overlay = Overlay::new(manifest.layout, manifest.flush_lsn, manifest.end_lsn(), wal);
-        Ok((Box::new(chunks::ahead(stored, 1)?), overlay, manifest))
+        Ok((Box::new(chunks::read_ahead(stored, 1)?), overlay, manifest))
     }
 
     pub fn stream(

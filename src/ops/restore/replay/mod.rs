@@ -116,7 +116,7 @@ impl Replay {
         let wal = std::iter::from_fn(move || next_chunk().transpose()).flat_map(|pieces| {
             pieces.unwrap_or_else(|error| Box::new(std::iter::once(Err(error))))
         });
-        let wal = Box::new(chunks::ahead(wal, 32)?);
+        let wal = Box::new(chunks::read_ahead(wal, 32)?);
         let overlay = Overlay::new(Some(self.wal.window.layout), Some(start), Some(stop), wal);
         Ok(overlay.replacing_all_after(self.own_wal_end))
     }
