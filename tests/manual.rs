@@ -46,7 +46,7 @@ fn reference() -> String {
 fn pages() -> Vec<(PathBuf, String)> {
     let docs = repo_path("docs");
     let pages = walk(&docs).into_iter().filter(|name| name.ends_with(".md"));
-    let others = ["README.md", "examples/README.md"].map(repo_path);
+    let others = ["README.md", "CONTRIBUTING.md", "examples/README.md"].map(repo_path);
     let read = |path: PathBuf| (path.clone(), fs::read_to_string(path).unwrap());
     pages.map(|name| docs.join(name)).chain(others).map(read).collect()
 }
