@@ -23,7 +23,7 @@ use crate::{
     },
     entry::Entry,
     error::ErrorKind,
-    ops::restore::replay::Replay,
+    ops::restore::replay::{Replay, ScannedWal, reader::WalReader},
     pipeline::blocking,
     postgres::lsn::Lsn,
 };
@@ -65,8 +65,9 @@ pub(super) async fn check_restores(harness: &Harness, rng: &mut Rng) -> Result<(
             _ if pending_deletes.contains(&route.backup().key) => continue,
             Route::Backup(_) => None,
             Route::Replay { window, base, stop } => {
-                let (store, keys) = ((&catalog, &objects.chain), Identities::default());
-                let checked = Replay::check(store, (window, base), stop, &keys).await?;
+                let wal =
+                    WalReader::new(&objects.chain, window, base.chunks, &Identities::default());
+                let checked = ScannedWal::read(wal, base, stop).await?.into_replay(&catalog);
                 Some(checked.map_err(|refusal| anyhow!(refusal.reason))?)
             }
         };

@@ -31,12 +31,12 @@ pub(crate) fn rewrite(
     overlay: Overlay,
     out: &mut impl Inspecting,
 ) -> Result<()> {
-    let mut wal = WalFiles { overlay, due: None, early: BTreeSet::new(), mtime: 0 };
+    let mut wal = WalFiles { overlay, next_expected: None, deferred: BTreeSet::new(), mtime: 0 };
     let mut tar = TarReader::new(tar);
     while let Some(member) = tar.next_member()? {
         wal.mtime = member.mtime;
         if !member.is_dir && wal::is_file(&member.path) {
-            wal.offer(&member, &mut tar, out)?;
+            wal.write_or_defer(&member, &mut tar, out)?;
         } else if !is_left_out(&member.path) {
             out.copy(&member, &mut tar)?;
         }
@@ -44,15 +44,15 @@ pub(crate) fn rewrite(
     // Without pg_control this is no datadir, as the writer will report.
     let Some(control) = out.control()? else { return Ok(()) };
     let layout = wal.layout(wal.overlay.live(control)?);
-    while !wal.early.is_empty() {
-        let early = std::mem::take(&mut wal.early);
-        let first = early.iter().filter_map(|path| layout?.parse_path(path)).min();
+    while !wal.deferred.is_empty() {
+        let deferred = std::mem::take(&mut wal.deferred);
+        let first = deferred.iter().filter_map(|path| layout?.parse_path(path)).min();
         wal.create_until(first.unwrap_or(Lsn(0)), out)?;
-        wal.due = wal.due.max(first);
+        wal.next_expected = wal.next_expected.max(first);
         let mut tar = TarReader::new(read_again()?);
         while let Some(member) = tar.next_member()? {
-            if early.contains(&member.path) {
-                wal.offer(&member, &mut tar, out)?;
+            if deferred.contains(&member.path) {
+                wal.write_or_defer(&member, &mut tar, out)?;
             }
         }
     }
@@ -63,8 +63,8 @@ pub(crate) fn rewrite(
 struct WalFiles {
     overlay: Overlay,
     /// No file before this one is still to come.
-    due: Option<Lsn>,
-    early: BTreeSet<String>,
+    next_expected: Option<Lsn>,
+    deferred: BTreeSet<String>,
     mtime: u64,
 }
 
@@ -73,14 +73,14 @@ impl WalFiles {
         live.map(|live| live.layout).or(self.overlay.layout)
     }
 
-    fn offer(
+    fn write_or_defer(
         &mut self,
         file: &Member,
         tar: &mut TarReader,
         out: &mut impl Inspecting,
     ) -> Result<()> {
         let Some(control) = out.control()? else {
-            self.early.insert(file.path.clone());
+            self.deferred.insert(file.path.clone());
             return Ok(());
         };
         let live = self.overlay.live(control)?;
@@ -98,9 +98,9 @@ impl WalFiles {
             return Ok(());
         }
         let redo_file = live.map(|live| layout.file_of(live.redo));
-        let skips_a_file = self.due.max(redo_file).is_some_and(|due| due < start);
+        let skips_a_file = self.next_expected.max(redo_file).is_some_and(|next| next < start);
         if skips_a_file || self.overlay.touches(Lsn(0)..start) {
-            self.early.insert(file.path.clone());
+            self.deferred.insert(file.path.clone());
             return Ok(());
         }
         self.write(layout, start, out, |address, buffer| {
@@ -141,7 +141,7 @@ impl WalFiles {
             self.overlay.lay(address, &mut buffer)?;
             out.write(&buffer)?;
         }
-        self.due = self.due.max(Some(end));
+        self.next_expected = self.next_expected.max(Some(end));
         Ok(())
     }
 }

@@ -120,7 +120,7 @@ impl Fleet {
     }
 
     /// Gives `work` each database's name and secondary. The results are sorted by name, with the
-    /// census's obstacles among them.
+    /// discovery's errors among them.
     pub async fn each<T>(
         &self,
         discovery: Discovery,

@@ -174,7 +174,7 @@ async fn primary_access(primary: &Primary) -> Result<Finding> {
         State::Committed(manifest) => {
             // A policy can allow the manifest and not what it names.
             if let Err(error) = primary.source.snapshot(&manifest).await {
-                primary.retry_if_stale(&manifest, error).await?;
+                primary.ignore_if_stale(&manifest, error).await?;
             }
             ok(format!("{url} can be read, and is at commit {}", manifest.commit.commit_seq))
         }

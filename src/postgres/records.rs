@@ -12,6 +12,9 @@ use super::{
 };
 use crate::time::Time;
 
+/// How far a dead writer's last segment may reach past its last record.
+pub(crate) const MAX_PARTIAL_RECORD: u64 = 64;
+
 const HEADER: usize = 24;
 /// The header, and enough of the body to hold a commit's time.
 const HEAD: usize = HEADER + 24;

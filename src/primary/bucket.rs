@@ -80,7 +80,7 @@ impl Source for Bucket {
         segments::read(&self.store, &manifest.segments).await
     }
 
-    async fn retry_if_stale(&self, manifest: &Manifest, error: anyhow::Error) -> Result<()> {
+    async fn ignore_if_stale(&self, manifest: &Manifest, error: anyhow::Error) -> Result<()> {
         let is_missing = StoreErrorKind::of(&error) == Some(StoreErrorKind::Missing);
         if !is_missing && error::kind(&error) != ErrorKind::Damaged {
             return Err(error);

@@ -60,12 +60,12 @@ impl Primary {
         self.source.state().await
     }
 
-    pub(crate) async fn retry_if_stale(
+    pub(crate) async fn ignore_if_stale(
         &self,
         manifest: &Manifest,
         error: anyhow::Error,
     ) -> Result<()> {
-        self.source.retry_if_stale(manifest, error).await
+        self.source.ignore_if_stale(manifest, error).await
     }
 
     pub(crate) fn is_at(&self, secondary: &Secondary) -> bool {

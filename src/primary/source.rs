@@ -31,5 +31,5 @@ pub(crate) trait Source: std::any::Any + Send + Sync {
 
     /// Judges an error from reading the commit: `Ok` if the writer has moved on and the caller
     /// should start again.
-    async fn retry_if_stale(&self, manifest: &Manifest, error: anyhow::Error) -> Result<()>;
+    async fn ignore_if_stale(&self, manifest: &Manifest, error: anyhow::Error) -> Result<()>;
 }

@@ -33,12 +33,12 @@ impl Secondary {
         if let Some(stored) = self.open_unless_frozen(entry).await? {
             return Ok(stored);
         }
-        let news = self.store.thaw(&entry.key).await?.describe(entry.size_bytes);
+        let thawing = self.store.thaw(&entry.key).await?.describe(entry.size_bytes);
         if !self.store.tiering().is_some_and(|tiering| tiering.waits_for_thaw) {
-            let message = format!("{news}; run this again then, or give --wait");
+            let message = format!("{thawing}; run this again then, or give --wait");
             return Err(fault(ErrorKind::NotYet, message));
         }
-        tracing::info!("waiting for {entry}: {news}");
+        tracing::info!("waiting for {entry}: {thawing}");
         let mut pause = FIRST_PAUSE;
         loop {
             tokio::time::sleep(pause).await;

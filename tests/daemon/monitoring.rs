@@ -15,8 +15,8 @@ fn a_port_alone_listens_in_every_version_of_ip_that_the_host_has() {
     assert_eq!(probe("127.0.0.1").unwrap().status, 200);
     assert_eq!(probe("[::1]").is_ok(), TcpListener::bind("[::1]:0").is_ok());
 
-    let rival = run(&primary, &cold, &yearly()).args(["--listen", &format!(":{}", daemon.port)]);
-    rival.run().fails(1).says("choose another --listen");
+    let second = run(&primary, &cold, &yearly()).args(["--listen", &format!(":{}", daemon.port)]);
+    second.run().fails(1).says("choose another --listen");
 }
 
 #[test]

@@ -112,7 +112,7 @@ fn small_chunks_are_packed_and_every_commit_still_restores() {
     assert_eq!(windows(&cold), [(commits[0].seq, commits[69].seq)]);
     assert_eq!(rows_at(&cold, "--seq", commits[40].seq), commits[40].digest);
 
-    // A flaw inside a pack costs the chunks from there on, and none before.
+    // Damage inside a pack costs the chunks from there on, and none before.
     cold.edit(&keys[1], |pack| {
         let middle = pack.len() / 2;
         pack[middle] ^= 1;

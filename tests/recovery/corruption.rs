@@ -37,18 +37,18 @@ fn is_always_caught(codec: &str, is_encrypted: bool) {
     from_file(&good, &reference).ok();
 
     let seed = setting("CORRUPTION_SEED", 1);
-    let mut dice = fastrand::Rng::with_seed(
+    let mut random = fastrand::Rng::with_seed(
         seed ^ u64::from(crc32fast::hash(&[codec.as_bytes(), &[is_encrypted.into()]].concat())),
     );
     // Headers and trailers are a small part of an archive, and have parsers of their own.
     let zones = [0..200, 0..good.len(), good.len() - 1500..good.len()];
     let places = (0..setting("CORRUPTION_ROUNDS", 1)).flat_map(|_| &zones);
     for (zone, is_cut) in places.flat_map(|zone| [(zone, false), (zone, true)]) {
-        let (at, mut bad) = (dice.usize(zone.clone()), good.clone());
+        let (at, mut bad) = (random.usize(zone.clone()), good.clone());
         if is_cut {
             bad.truncate(at)
         } else {
-            bad[at] ^= 1 << dice.u8(0..8)
+            bad[at] ^= 1 << random.u8(0..8)
         }
         println!("seed {seed}: {} at {at} of {}", if is_cut { "cut" } else { "flip" }, good.len());
         cold.put(key, bad.clone());

@@ -91,7 +91,7 @@ impl Objects {
         Ok(Self { inventory, orphans, chain, defects })
     }
 
-    /// Records that a backup's object has been found rotten.
+    /// Records that a backup's object has been found damaged.
     pub fn add_defect(&mut self, key: &str, defect: &str) {
         self.defects.insert(key.into(), defect.into());
     }

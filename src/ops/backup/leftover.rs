@@ -10,13 +10,11 @@ use crate::{
     entry::Entry,
     error::{self, ErrorKind, damaged},
     pipeline::blocking,
+    postgres::records::MAX_PARTIAL_RECORD,
     primary::manifest::Manifest,
     secondary::{Secondary, index::Index, inventory::Inventory},
     store::Meta,
 };
-
-/// How far a dead writer's last segment may reach past its last record.
-const RAGGED_TAIL: u64 = 64;
 
 /// The entry of the first unlisted archive in `inventory` that holds the commit and passes every
 /// check. Those that are this commit's and fail are added to `broken`.
@@ -84,7 +82,7 @@ async fn check(secondary: &Secondary, manifest: &Manifest, mut entry: Entry) -> 
 fn holds_commit(findings: &Findings, manifest: &Manifest) -> bool {
     match (&findings.description, findings.cluster.zip(manifest.end_lsn())) {
         (Some(description), _) => description.commit.id() == manifest.commit.id(),
-        (None, Some((cluster, end))) => cluster.checkpoint.0 + RAGGED_TAIL >= end.0,
+        (None, Some((cluster, end))) => cluster.checkpoint.0 + MAX_PARTIAL_RECORD >= end.0,
         (None, None) => true,
     }
 }

@@ -11,7 +11,7 @@ mod steps;
 
 use anyhow::{Result, bail};
 
-use self::steps::{Archive, CommitBackup};
+use self::steps::{CommitBackup, Step};
 pub use self::{
     options::BackupOptions,
     report::{BackupReport, Outcome},
@@ -93,17 +93,18 @@ impl Backup<'_> {
         let mut commit = CommitBackup::new(self, &manifest, &index, history);
 
         // 2. Find the commit's archive, adopt the one that a crashed run left, or build it.
-        let archive = match commit.find_listed(&index).await? {
-            listed if self.options.dry_run => {
-                return Ok(Attempt::Finished(commit.dry_run(listed).await.into()));
-            }
-            Some(entry) => Archive::Ready(Outcome::Unchanged, entry.into()),
+        let listed = commit.find_listed(&index).await?;
+        if self.options.dry_run {
+            return Ok(Attempt::Finished(commit.dry_run(listed).await.into()));
+        }
+        let archive = match listed {
+            Some(entry) => Step::Done(Outcome::Unchanged, entry.into()),
             None => commit.store_archive(&index).await?,
         };
-        let Archive::Ready(outcome, entry) = archive else { return Ok(Attempt::Stale) };
+        let Step::Done(outcome, entry) = archive else { return Ok(Attempt::Stale) };
 
         // 3. List it, by compare-and-swap.
-        let Archive::Ready(outcome, entry) = commit.append(index, outcome, &entry).await? else {
+        let Step::Done(outcome, entry) = commit.append(index, outcome, &entry).await? else {
             return Ok(Attempt::Stale);
         };
 

@@ -21,8 +21,8 @@ use crate::{
 };
 
 /// How a step left the commit's archive.
-pub(super) enum Archive {
-    Ready(Outcome, Box<Entry>),
+pub(super) enum Step {
+    Done(Outcome, Box<Entry>),
     /// The attempt must start again.
     Stale,
 }
@@ -35,7 +35,7 @@ pub(super) struct CommitBackup<'a> {
     replacement: Option<Replacement>,
     /// A missing index may be a lost one, whose archives the prune must list again.
     is_index_missing: bool,
-    /// The keys of the commit's copies that are gone or rotten.
+    /// The keys of the commit's copies that are gone or damaged.
     broken: HashSet<String>,
 }
 
@@ -77,12 +77,12 @@ impl<'a> CommitBackup<'a> {
     }
 
     /// Gets a whole archive of the commit into the store, with its entry beside it.
-    pub async fn store_archive(&mut self, index: &Index) -> Result<Archive> {
+    pub async fn store_archive(&mut self, index: &Index) -> Result<Step> {
         let (Backup { primary, secondary, options }, manifest) = (self.backup, self.manifest);
         if let Some(slot) = &options.transfer_slot
             && slot.acquire().await? == Acquired::AfterWaiting
         {
-            return Ok(Archive::Stale);
+            return Ok(Step::Stale);
         }
         let stem = keys::stem(&manifest.commit);
         let (inventory, ()) =
@@ -96,19 +96,19 @@ impl<'a> CommitBackup<'a> {
             Some(entry) => (Outcome::Adopted, entry),
             None => match build::build(self.backup, manifest, is_taken).await {
                 Ok(Some(entry)) => (Outcome::Created, entry),
-                Ok(None) => return Ok(Archive::Stale),
+                Ok(None) => return Ok(Step::Stale),
                 Err(error) => {
-                    return primary.retry_if_stale(manifest, error).await.map(|()| Archive::Stale);
+                    return primary.ignore_if_stale(manifest, error).await.map(|()| Step::Stale);
                 }
             },
         };
-        self.describe(&mut entry);
+        self.set_rank_and_lineage(&mut entry);
         secondary.put_sidecar(&entry).await?;
-        Ok(Archive::Ready(outcome, entry.into()))
+        Ok(Step::Done(outcome, entry.into()))
     }
 
     /// Lists `entry`. If another archiver has listed the commit meanwhile, that copy stands.
-    pub async fn append(&self, index: Index, outcome: Outcome, entry: &Entry) -> Result<Archive> {
+    pub async fn append(&self, index: Index, outcome: Outcome, entry: &Entry) -> Result<Step> {
         let Backup { secondary, options, .. } = self.backup;
         let insert = |index| async move { Ok((self.insert(index, entry).await, ())) };
         let (index, ()) = secondary.update_index(index, insert).await?;
@@ -116,9 +116,9 @@ impl<'a> CommitBackup<'a> {
         let is_good =
             |it: &&Entry| !self.broken.contains(&it.key) && options.is_met_by(it, self.manifest);
         Ok(match (index.get(&entry.key), index.copies_of(entry.commit_id()).find(is_good)) {
-            (Some(ours), _) => Archive::Ready(outcome, ours.clone().into()),
-            (None, Some(theirs)) => Archive::Ready(Outcome::Unchanged, theirs.clone().into()),
-            (None, None) => Archive::Stale,
+            (Some(ours), _) => Step::Done(outcome, ours.clone().into()),
+            (None, Some(theirs)) => Step::Done(Outcome::Unchanged, theirs.clone().into()),
+            (None, None) => Step::Stale,
         })
     }
 
@@ -135,10 +135,13 @@ impl<'a> CommitBackup<'a> {
         let Backup { secondary, options, .. } = self.backup;
         let is_sound = report.backup.as_ref().is_none_or(|entry| entry.damaged.is_none());
         let applies = is_sound && options.retention.has_rules();
-        if !applies && !self.is_index_missing || secondary.store.awaits_creation() {
-            return;
-        }
-        let policy = if applies { options.retention.clone() } else { Policy::default() };
+        let policy = match (applies, self.is_index_missing) {
+            _ if secondary.store.awaits_creation() => return,
+            (true, _) => options.retention.clone(),
+            // With no rule, a prune only lists again the archives of an index that was lost.
+            (false, true) => Policy::default(),
+            (false, false) => return,
+        };
         let prune = Prune {
             secondary,
             options: &PruneOptions { policy, dry_run: options.dry_run, now: None },
@@ -166,7 +169,7 @@ impl<'a> CommitBackup<'a> {
         report
     }
 
-    fn describe(&self, entry: &mut Entry) {
+    fn set_rank_and_lineage(&self, entry: &mut Entry) {
         self.observation.rank_new(entry);
         entry.restored_from.clone_from(&self.manifest.restored_from);
         entry.unaccepted.clone_from(&self.replacement);
@@ -179,7 +182,7 @@ impl<'a> CommitBackup<'a> {
         let key = keys::stem(&commit) + &format.suffix();
         let mut entry = Entry::new(key, commit, format.codec, 0, self.observation.at);
         entry.recipients = encrypt_to.encryption().0;
-        self.describe(&mut entry);
+        self.set_rank_and_lineage(&mut entry);
         entry
     }
 
@@ -206,7 +209,7 @@ impl<'a> CommitBackup<'a> {
         index
     }
 
-    /// Deletes the copies that lost their place: ours after a lost race, or a rotten one.
+    /// Deletes the copies that lost their place: ours after a lost race, or a damaged one.
     async fn delete_spare_copies(&self, index: &Index, ours: &str) {
         let tombstoned = index.tombstoned();
         let keys = self.broken.iter().map(String::as_str).chain([ours]);

@@ -27,43 +27,43 @@ pub(super) struct Draft {
 
 pub(super) struct Copier {
     /// The last chunk, or for a new window an empty one at its start.
-    tip: Header,
+    last_chunk: Header,
     /// The chain's last record, while it is being compared with the primary's.
-    compared: Option<(LastRecord, crc32fast::Hasher)>,
+    overlap: Option<(LastRecord, crc32fast::Hasher)>,
     /// Where the next byte that is pushed belongs.
     next: Lsn,
     records: RecordReader,
     last_record: Option<Record>,
     /// The last record of the window's first base, until it has been seen in the primary's WAL.
     base_record: Option<RecordId>,
-    /// The WAL from the tip's end on.
+    /// The WAL from the last chunk's end on.
     wal: Vec<u8>,
-    ahead: VecDeque<CommitBoundary>,
-    passed: Vec<CommitBoundary>,
+    pending_boundaries: VecDeque<CommitBoundary>,
+    chunk_boundaries: Vec<CommitBoundary>,
 }
 
 impl Copier {
-    pub fn new(tip: &Header, manifest: &Manifest) -> Result<Self, GapReason> {
+    pub fn new(last_chunk: &Header, manifest: &Manifest) -> Result<Self, GapReason> {
         let commit = &manifest.commit;
-        let reached = tip.reached.as_ref().map(|point| point.commit_seq);
-        if commit.generation != tip.window.generation {
+        let reached = last_chunk.reached.as_ref().map(|point| point.commit_seq);
+        if commit.generation != last_chunk.window.generation {
             return Err(GapReason::NewGeneration(commit.generation.clone()));
         }
-        if manifest.layout != Some(tip.window.layout) {
+        if manifest.layout != Some(last_chunk.window.layout) {
             return Err(GapReason::NewLayout);
         }
-        if reached >= Some(commit.commit_seq) || manifest.end_lsn() < Some(tip.end_lsn) {
+        if reached >= Some(commit.commit_seq) || manifest.end_lsn() < Some(last_chunk.end_lsn) {
             return Err(GapReason::RolledBack(commit.commit_seq));
         }
         // While the manifest only grows, its history needs no second look.
-        let has_grown = tip.source.as_ref().is_some_and(|source| {
+        let has_grown = last_chunk.source.as_ref().is_some_and(|source| {
             source.snapshot == manifest.snapshot
                 && source.segment.as_ref().is_none_or(|last| manifest.segments.contains(last))
         });
-        let compared = tip.last_record.filter(|_| !has_grown);
-        let previous = tip.last_record.map(|record| record.start_lsn);
+        let overlap = last_chunk.last_record.filter(|_| !has_grown);
+        let previous = last_chunk.last_record.map(|record| record.start_lsn);
         let is_new = |boundary: &CommitBoundary| {
-            Some(boundary.commit_seq) > reached && boundary.end_lsn >= tip.end_lsn
+            Some(boundary.commit_seq) > reached && boundary.end_lsn >= last_chunk.end_lsn
         };
         let boundaries = manifest.commit_ends().map(|(commit_seq, end_lsn)| CommitBoundary {
             commit_seq,
@@ -71,15 +71,20 @@ impl Copier {
             crc: None,
         });
         Ok(Self {
-            tip: tip.clone(),
-            compared: compared.map(|record| (record, crc32fast::Hasher::new())),
-            next: compared.map_or(tip.end_lsn, |record| record.start_lsn),
-            records: RecordReader::new(tip.window.layout, tip.end_lsn).after(previous),
+            last_chunk: last_chunk.clone(),
+            overlap: overlap.map(|record| (record, crc32fast::Hasher::new())),
+            next: overlap.map_or(last_chunk.end_lsn, |record| record.start_lsn),
+            records: RecordReader::new(last_chunk.window.layout, last_chunk.end_lsn)
+                .after(previous),
             last_record: None,
-            base_record: tip.window.base.last_record.filter(|last| last.end_lsn > tip.end_lsn),
+            base_record: last_chunk
+                .window
+                .base
+                .last_record
+                .filter(|last| last.end_lsn > last_chunk.end_lsn),
             wal: Vec::new(),
-            ahead: boundaries.filter(is_new).collect(),
-            passed: Vec::new(),
+            pending_boundaries: boundaries.filter(is_new).collect(),
+            chunk_boundaries: Vec::new(),
         })
     }
 
@@ -90,19 +95,23 @@ impl Copier {
 
     /// Takes the WAL at `address`, and returns a chunk if one is full.
     pub fn push(&mut self, address: Lsn, bytes: &[u8]) -> Result<Option<Draft>, GapReason> {
-        if address > self.next && address <= self.tip.end_lsn {
+        if address > self.next && address <= self.last_chunk.end_lsn {
             // The last record's file is gone. The next record's link back to it must do.
-            (self.compared, self.next) = (None, address);
+            (self.overlap, self.next) = (None, address);
         }
-        let Some(seen) = self.next.0.checked_sub(address.0) else { return Err(self.compacted()) };
-        let bytes = bytes.get(seen as usize..).unwrap_or_default();
-        let old = self.tip.end_lsn.0.saturating_sub(self.next.0).min(bytes.len() as u64);
+        let Some(already_read) = self.next.0.checked_sub(address.0) else {
+            return Err(self.compacted());
+        };
+        let bytes = bytes.get(already_read as usize..).unwrap_or_default();
+        let old = self.last_chunk.end_lsn.0.saturating_sub(self.next.0).min(bytes.len() as u64);
         let (old, mut new) = bytes.split_at(old as usize);
-        self.compare(old)?;
+        self.check_overlap(old)?;
         self.pass_boundaries();
         while !new.is_empty() {
-            let to_boundary =
-                self.ahead.front().map_or(u64::MAX, |boundary| boundary.end_lsn.0 - self.next.0);
+            let to_boundary = self
+                .pending_boundaries
+                .front()
+                .map_or(u64::MAX, |boundary| boundary.end_lsn.0 - self.next.0);
             let (piece, rest) = new.split_at(to_boundary.min(new.len() as u64) as usize);
             self.records.push(self.next, piece, |record| {
                 self.base_record.take_if(|wanted| *wanted == record.id());
@@ -119,7 +128,8 @@ impl Copier {
         if self.next.0.saturating_sub(whole_to.0) > MAX_RECORD_BYTES {
             return Err(GapReason::RecordTooLarge(whole_to, MAX_RECORD_BYTES >> 20));
         }
-        let is_full = whole_to.0 - self.tip.end_lsn.0 >= CHUNK_BYTES && whole_to <= self.next;
+        let is_full =
+            whole_to.0 - self.last_chunk.end_lsn.0 >= CHUNK_BYTES && whole_to <= self.next;
         Ok(is_full.then(|| self.cut()))
     }
 
@@ -143,12 +153,12 @@ impl Copier {
         Ok(Draft { header, wal })
     }
 
-    fn compare(&mut self, old: &[u8]) -> Result<(), GapReason> {
+    fn check_overlap(&mut self, old: &[u8]) -> Result<(), GapReason> {
         self.next.0 += old.len() as u64;
-        self.compared.iter_mut().for_each(|(_, crc)| crc.update(old));
-        let done = self.compared.take_if(|_| self.next >= self.tip.end_lsn);
+        self.overlap.iter_mut().for_each(|(_, crc)| crc.update(old));
+        let done = self.overlap.take_if(|_| self.next >= self.last_chunk.end_lsn);
         if done.is_some_and(|(record, crc)| crc.finalize() != record.crc32) {
-            return Err(GapReason::OtherHistory(self.tip.end_lsn));
+            return Err(GapReason::OtherHistory(self.last_chunk.end_lsn));
         }
         Ok(())
     }
@@ -167,15 +177,20 @@ impl Copier {
 
     /// A commit ends with its last whole record.
     fn pass_boundaries(&mut self) {
-        while let Some(boundary) = self.ahead.pop_front_if(|boundary| boundary.end_lsn <= self.next)
+        while let Some(boundary) =
+            self.pending_boundaries.pop_front_if(|boundary| boundary.end_lsn <= self.next)
         {
             let crc = self.last_record.map(|record| record.crc);
-            self.passed.push(CommitBoundary { end_lsn: self.records.whole_to(), crc, ..boundary });
+            self.chunk_boundaries.push(CommitBoundary {
+                end_lsn: self.records.whole_to(),
+                crc,
+                ..boundary
+            });
         }
     }
 
     fn cut(&mut self) -> Draft {
-        let (start_lsn, end_lsn) = (self.tip.end_lsn, self.records.whole_to());
+        let (start_lsn, end_lsn) = (self.last_chunk.end_lsn, self.records.whole_to());
         let rest = self.wal.split_off((end_lsn.0 - start_lsn.0) as usize);
         let wal = std::mem::replace(&mut self.wal, rest);
         let last_record =
@@ -183,13 +198,14 @@ impl Copier {
                 start_lsn: record.start,
                 crc32: crc32fast::hash(&wal[(record.start.0 - start_lsn.0) as usize..]),
             });
-        (self.tip.start_lsn, self.tip.end_lsn, self.tip.source) = (start_lsn, end_lsn, None);
-        self.tip.commits = std::mem::take(&mut self.passed);
-        self.tip.last_record = last_record.or(self.tip.last_record);
-        Draft { header: self.tip.clone(), wal }
+        (self.last_chunk.start_lsn, self.last_chunk.end_lsn, self.last_chunk.source) =
+            (start_lsn, end_lsn, None);
+        self.last_chunk.commits = std::mem::take(&mut self.chunk_boundaries);
+        self.last_chunk.last_record = last_record.or(self.last_chunk.last_record);
+        Draft { header: self.last_chunk.clone(), wal }
     }
 
     fn compacted(&self) -> GapReason {
-        GapReason::Compacted(self.next.max(self.tip.end_lsn))
+        GapReason::Compacted(self.next.max(self.last_chunk.end_lsn))
     }
 }

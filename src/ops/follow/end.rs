@@ -75,11 +75,7 @@ impl ChainEnd {
         secondary.store.create().await?;
         let (catalog, objects) = load(secondary, Scope::LastWindow).await?;
         options.check_encryption(&catalog.index)?;
-        let bases = catalog.windows.iter().flat_map(|window| &window.bases);
-        if bases.clone().any(|base| catalog.unlisted.contains(&base.backup.key)) {
-            // With no rule, a prune only lists what the index has lost.
-            prune(secondary, &PruneOptions::default()).await?.check()?;
-        }
+        relist_lost_bases(secondary, &catalog).await?;
         // Below the floor a chunk would be taken for a pruned one.
         let floor = catalog.index.wal_floor().map_or(0, |floor| floor.chunk);
         let tip = match floor > objects.chain.last() {
@@ -111,7 +107,7 @@ impl ChainEnd {
     }
 
     /// Whether there may be a full range of chunks that was not there at the last call.
-    pub fn take_packing_turn(&mut self) -> bool {
+    pub fn has_new_full_range(&mut self) -> bool {
         let full_ranges = self.number().saturating_sub(1) / SMALL_PACK;
         std::mem::replace(&mut self.packed_ranges, full_ranges) < full_ranges
     }
@@ -144,7 +140,17 @@ impl Tip {
     }
 }
 
-/// zeropg's backups, and those of `--method checkpoint`, have WAL of their own.
+/// An index that was put back may lack the window's base. With no rule, a prune only lists again.
+async fn relist_lost_bases(secondary: &Secondary, catalog: &Catalog) -> Result<()> {
+    let mut bases = catalog.windows.iter().flat_map(|window| &window.bases);
+    if bases.any(|base| catalog.unlisted.contains(&base.backup.key)) {
+        prune(secondary, &PruneOptions::default()).await?.check()?;
+    }
+    Ok(())
+}
+
+/// Whether the newest backup cannot serve as a base. zeropg's backups, and those of
+/// `--method checkpoint`, have WAL of their own.
 fn lacks_later_base(catalog: &Catalog, window: &Window) -> bool {
     let last = |is_base: bool| {
         let backups = catalog.backups_of(window.generation());

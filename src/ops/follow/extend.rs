@@ -57,39 +57,42 @@ impl<'a> Extender<'a> {
             Err(error) => match error.downcast::<GapReason>() {
                 Ok(reason) => Ok(Extension::Gap(reason)),
                 Err(error) => {
-                    self.primary.retry_if_stale(manifest, error).await.map(|()| Extension::Stale)
+                    self.primary.ignore_if_stale(manifest, error).await.map(|()| Extension::Stale)
                 }
             },
         }
     }
 
+    /// A gap ends it as an error, a [`GapReason`].
     async fn copy(&mut self, manifest: &Manifest, observed_at: Time) -> Result<Extension> {
         let mut copier = Copier::new(&self.window.last, manifest)?;
         let mut wal = self.primary.bucket()?.wal_from(manifest, copier.next()).await?;
         while let Some((address, bytes)) = wal.try_next().await? {
             if let Some(draft) = copier.push(address, &bytes)?
-                && self.append(draft).await? == Extension::Stale
+                && !self.try_append(draft).await?
             {
                 return Ok(Extension::Stale);
             }
         }
-        self.append(copier.finish(manifest, observed_at)?).await
+        let is_appended = self.try_append(copier.finish(manifest, observed_at)?).await?;
+        Ok(if is_appended { Extension::Reached } else { Extension::Stale })
     }
 
-    async fn append(&mut self, Draft { mut header, wal }: Draft) -> Result<Extension> {
+    /// False if another follower has taken the chunk's number.
+    async fn try_append(&mut self, Draft { mut header, wal }: Draft) -> Result<bool> {
         (header.number, header.previous) = (self.window.last.number + 1, self.window.hash);
         let recipients = self.recipients.clone();
         let chunk = blocking::run(move |_| Chunk::build(header, &wal, &recipients)).await?;
         let Some(span) = Chain::create(&self.secondary.store, &chunk).await? else {
-            return Ok(Extension::Stale);
+            return Ok(false);
         };
         self.chunks += 1;
         self.bytes += span.size;
         // The number is also free if its chunk has been packed or pruned. Then there are later ones.
         if Chain::list(&self.secondary.store, span.first).await?.spans != [span] {
-            return Ok(Extension::Stale);
+            return Ok(false);
         }
         (self.window.last, self.window.hash) = (chunk.header, Some(chunk.hash));
-        Ok(Extension::Reached)
+        Ok(true)
     }
 }

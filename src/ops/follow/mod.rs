@@ -35,6 +35,7 @@ use crate::{
         Secondary,
         wal::{chain::Chain, pack},
     },
+    time::Time,
 };
 
 /// Each further attempt means that the writer compacted, or that another follower was faster.
@@ -77,11 +78,11 @@ pub(crate) struct Follower {
     secondary: Secondary,
     options: BackupOptions,
     /// Set only between passes that ended well, so that any other pass starts from the stores.
-    caught_up: Option<CaughtUp>,
+    last_pass: Option<LastPass>,
 }
 
 /// Both stores, as a pass left them.
-struct CaughtUp {
+struct LastPass {
     end: ChainEnd,
     watch: Watch,
     /// What a pass reports while nothing changes.
@@ -98,23 +99,14 @@ enum Progress {
 impl Follower {
     /// `options` say how a base backup is stored, and who can decrypt the chunks.
     pub fn new(primary: Primary, secondary: Secondary, options: BackupOptions) -> Self {
-        Self { primary, secondary, options, caught_up: None }
+        Self { primary, secondary, options, last_pass: None }
     }
 
     /// Archives the WAL up to the primary's current commit. It may be dropped at any point.
     pub async fn poll(&mut self) -> Result<Pass> {
         let (now, mut pass) = (self.secondary.clock.now(), Pass::default());
-        if let Some(CaughtUp { mut end, mut watch, idle }) = self.caught_up.take() {
-            // While nothing changes, this is the pass's only request.
-            let Some(state) = self.primary.bucket()?.poll(&mut watch, now).await? else {
-                self.caught_up = Some(CaughtUp { end, watch, idle: idle.clone() });
-                return Ok(idle);
-            };
-            if (now - end.read_at).abs() <= RECHECK_INTERVAL
-                && self.catch_up(&mut end, state, &mut pass).await? == Progress::CaughtUp
-            {
-                return Ok(self.finish(end, watch, pass).await);
-            }
+        if let Some(finished) = self.continue_last_pass(now, &mut pass).await? {
+            return Ok(finished);
         }
         for attempt in 0..MAX_ATTEMPTS {
             // The chain is read first: a manifest older than its end would look like a rollback.
@@ -128,6 +120,24 @@ impl Follower {
         bail!("the primary or the WAL chain changed under {MAX_ATTEMPTS} attempts in a row")
     }
 
+    /// Spares reading the chain again. `None` if what the last pass knew of it does not do.
+    async fn continue_last_pass(&mut self, now: Time, pass: &mut Pass) -> Result<Option<Pass>> {
+        let Some(LastPass { mut end, mut watch, idle }) = self.last_pass.take() else {
+            return Ok(None);
+        };
+        // While nothing changes, this is the pass's only request.
+        let Some(state) = self.primary.bucket()?.poll(&mut watch, now).await? else {
+            self.last_pass = Some(LastPass { end, watch, idle: idle.clone() });
+            return Ok(Some(idle));
+        };
+        let is_recent = (now - end.read_at).abs() <= RECHECK_INTERVAL;
+        if is_recent && self.catch_up(&mut end, state, pass).await? == Progress::CaughtUp {
+            return Ok(Some(self.finish(end, watch, std::mem::take(pass)).await));
+        }
+        Ok(None)
+    }
+
+    /// Adds what it stores to `pass`, which outlives a stale attempt.
     async fn catch_up(
         &self,
         end: &mut ChainEnd,
@@ -162,7 +172,7 @@ impl Follower {
         self.open_window(end, Some(reason), pass).await
     }
 
-    /// Starts a window at a base backup of the current commit.
+    /// Takes a base backup of the current commit, and starts a window there.
     async fn open_window(
         &self,
         end: &mut ChainEnd,
@@ -174,25 +184,35 @@ impl Follower {
             return Ok(Progress::Stale);
         }
         let Some(base) = self.take_base(end, pass).await? else { return Ok(Progress::Stale) };
-        if reason == Some(GapReason::NoBase) && self.has_base_again().await? {
+        // A new backup of a commit that the last window holds is a base for that window.
+        if reason == Some(GapReason::NoBase) && self.is_last_window_open().await? {
             return Ok(Progress::Stale);
         }
+        self.start_window(&base, end, reason, pass).await
+    }
+
+    async fn start_window(
+        &self,
+        base: &Entry,
+        end: &mut ChainEnd,
+        reason: Option<GapReason>,
+        pass: &mut Pass,
+    ) -> Result<Progress> {
         let State::Committed(manifest) = self.primary.state().await? else {
             return Ok(Progress::Stale);
         };
-        let is_current = base.commit_id() == manifest.commit.id();
-        let gap = reason.filter(|reason| reason.loses_commits(end.reached(), &base));
-        let Some(mut window) = OpenWindow::at(&base, &manifest, end.number() + 1, gap.as_ref())
-        else {
-            return if is_current {
-                no_window(&base, &manifest, pass)
-            } else {
-                Ok(Progress::Stale)
-            };
+        // If the app has committed since, a failure below may only mean that it has also compacted.
+        let has_moved_on = base.commit_id() != manifest.commit.id();
+        let gap = reason.filter(|reason| reason.loses_commits(end.reached(), base));
+        let mut window = match OpenWindow::at(base, &manifest, end.number() + 1, gap.as_ref()) {
+            Some(window) => window,
+            None if has_moved_on => return Ok(Progress::Stale),
+            None => return no_window(base, &manifest, pass),
         };
         match self.extend(&mut window, &manifest, pass).await? {
-            Extension::Gap(why) if is_current => Err(damaged!("{why}")),
-            Extension::Gap(_) | Extension::Stale => Ok(Progress::Stale),
+            Extension::Stale => Ok(Progress::Stale),
+            Extension::Gap(_) if has_moved_on => Ok(Progress::Stale),
+            Extension::Gap(why) => Err(damaged!("{why}")),
             Extension::Reached => {
                 if let Some(why) = &gap {
                     tracing::warn!("the WAL has a gap, since {why}; a new window starts at {base}");
@@ -230,21 +250,20 @@ impl Follower {
         Ok(Some(base))
     }
 
-    /// A new backup of a commit that the last window holds is a base for that window.
-    async fn has_base_again(&self) -> Result<bool> {
+    async fn is_last_window_open(&self) -> Result<bool> {
         let end = ChainEnd::read(&self.primary, &self.secondary, &self.options).await?;
         Ok(matches!(end.tip, Tip::Open(_)))
     }
 
     async fn finish(&mut self, mut end: ChainEnd, watch: Watch, mut pass: Pass) -> Pass {
-        if end.take_packing_turn()
+        if end.has_new_full_range()
             && let Err(error) = pack::pack_full_ranges(&self.secondary.store).await
         {
             tracing::warn!("cannot pack WAL chunks, which stay as they are: {error:#}");
         }
         pass.alarm = pass.alarm.or(end.alarm.clone());
         let idle = Pass { chunks: 0, bytes: 0, gap: None, base: None, ..pass.clone() };
-        self.caught_up = Some(CaughtUp { end, watch, idle });
+        self.last_pass = Some(LastPass { end, watch, idle });
         pass
     }
 }

@@ -45,7 +45,13 @@ pub(crate) async fn from_file(
             let (found, ..) = stored.inspect(&options.identities, ()).await?;
             (found, Written { dry_run: true, ..Written::default() })
         } else {
-            destination.write(Source::new(stored, None, state, options), &name, &clock).await?
+            destination
+                .write(
+                    Source::new(stored, None, state, options),
+                    Format::of_key(&name).codec,
+                    &clock,
+                )
+                .await?
         };
         let described = findings.description.as_ref().map(|description| {
             let commit = description.commit.clone();

@@ -4,6 +4,7 @@ mod directory;
 mod file;
 mod plan;
 pub(crate) mod replay;
+mod retry;
 mod seed;
 mod source;
 
@@ -16,24 +17,22 @@ pub(crate) use self::file::from_file;
 use self::{
     plan::{CheckedPlan, Planner},
     replay::StopPoint,
+    retry::{Failure, Retries},
     source::Source,
 };
 use crate::{
-    archive::{datadir, encryption::Identities, inspect::Findings},
+    archive::{datadir, encryption::Identities, format::Format, inspect::Findings},
     catalog::target::{Select, Target},
     clock::Clock,
     commit::{Point, RestoredFrom},
-    entry::Entry,
-    error::{self, Error, ErrorKind, damaged, fault_with_hints, usage},
+    entry::{Codec, Entry},
+    error::{Error, damaged, usage},
     hint::CommandLine,
     pipeline::progress::Progress,
     primary::Primary,
     secondary::Secondary,
     time::Stamp,
 };
-
-/// Each further attempt means that a backup was rotten, or that a prune took what was being read.
-const MAX_ATTEMPTS: usize = 4;
 
 /// What to restore. The default is the newest backup.
 #[derive(Debug, Clone, Default)]
@@ -129,23 +128,20 @@ pub(crate) async fn run(
     }
     destination.check(options).await?;
     let command = options.command.clone().unwrap_or_else(|| destination.command(secondary));
-    let restore = Restore { secondary, destination, options, command: &command };
+    let restore = Restore { secondary, destination, options };
 
     // 1. Read the catalog, and resolve the target.
-    let mut planner = Planner::load(secondary, options, options.target(), &command, &[]).await?;
+    let mut planner = Planner::load(secondary, options, options.target(), &command).await?;
     planner.ask_if_newer().await?;
-    let (mut plan, mut rotten) = (planner.plan().await, Vec::new());
-    for _ in 1..MAX_ATTEMPTS {
+    let mut retries = Retries::default();
+    loop {
         // 2. Unpack the backup, with the WAL laid over it, check all of it, and publish it.
-        let failure = match restore.attempt(&planner, plan).await {
-            Err(failure) if error::kind(&failure.cause) == ErrorKind::Damaged => failure,
-            result => return result.map_err(|failure| failure.explain(&planner)),
-        };
-        // 3. After damage, look again for another way to the same state.
-        let (again, other) = restore.plan_again(planner, failure, &mut rotten).await?;
-        (planner, plan) = (again, Ok(other));
+        match restore.attempt(&planner).await {
+            Ok(report) => return Ok(report),
+            // 3. After damage, look again for another way to the same state.
+            Err(failure) => planner = retries.replan(planner, failure).await?,
+        }
     }
-    restore.attempt(&planner, plan).await.map_err(|failure| failure.explain(&planner))
 }
 
 #[derive(Clone, Copy)]
@@ -153,44 +149,20 @@ struct Restore<'a> {
     secondary: &'a Secondary,
     destination: &'a Destination,
     options: &'a RestoreOptions,
-    command: &'a CommandLine,
 }
 
-struct Failure {
-    /// The backup that was being written. `None` if no plan could be made.
-    backup: Option<Box<Entry>>,
-    cause: anyhow::Error,
-}
-
-impl Failure {
-    fn explain(self, planner: &Planner) -> anyhow::Error {
-        match &self.backup {
-            Some(backup) => planner.explain(backup, self.cause),
-            None => self.cause,
-        }
-    }
-}
-
-impl<'a> Restore<'a> {
-    async fn attempt(
-        self,
-        planner: &Planner<'_>,
-        plan: Result<CheckedPlan>,
-    ) -> Result<RestoreReport, Failure> {
-        let plan = plan.map_err(|cause| Failure { backup: None, cause })?;
+impl Restore<'_> {
+    async fn attempt(self, planner: &Planner<'_>) -> Result<RestoreReport, Failure> {
+        let plan = planner.plan().await.map_err(Failure::Planning)?;
         let written = self.write(planner, &plan).await;
-        written.map_err(|cause| Failure { backup: Some(plan.backup.into()), cause })
+        written.map_err(|cause| Failure::Writing(plan.backup.into(), cause))
     }
 
     async fn write(self, planner: &Planner<'_>, plan: &CheckedPlan) -> Result<RestoreReport> {
         let (Self { secondary, options, .. }, backup) = (self, &plan.backup);
         planner.warn(plan);
-        match backup.damage().filter(|_| !options.allow_damaged) {
-            // With a hash, the object is known to be another than was written. No flag helps.
-            Some(why) if backup.is_damaged_in_store() && backup.sha256.is_some() => {
-                return Err(damaged!("{why}"));
-            }
-            damage => source::tolerate(damage, false)?,
+        if !options.allow_damaged {
+            refuse_known_damage(backup)?;
         }
         let stop_point = plan.replay.as_ref().map(|replay| replay.stop_point.clone());
         let Written { dry_run, files, bytes, new_generation } = if options.dry_run {
@@ -211,7 +183,10 @@ impl<'a> Restore<'a> {
                 state,
                 options,
             );
-            self.destination.write(source, &backup.key, &secondary.clock).await?.1
+            self.destination
+                .write(source, Format::of_key(&backup.key).codec, &secondary.clock)
+                .await?
+                .1
         };
         Ok(RestoreReport {
             backup: backup.clone(),
@@ -224,47 +199,16 @@ impl<'a> Restore<'a> {
             new_generation,
         })
     }
+}
 
-    /// After what looked like damage: a plan that avoids it, or else the error to end with.
-    async fn plan_again(
-        self,
-        before: Planner<'a>,
-        failure: Failure,
-        rotten: &mut Vec<(String, String)>,
-    ) -> Result<(Planner<'a>, CheckedPlan)> {
-        let Self { secondary, options, command, .. } = self;
-        let key = failure.backup.as_ref().map(|backup| backup.key.clone());
-        rotten.extend(key.map(|key| (key, format!("{:#}", failure.cause))));
-        let Ok(planner) =
-            Planner::load(secondary, options, before.target.clone(), command, rotten).await
-        else {
-            return Err(failure.explain(&before));
-        };
-        let was_pruned = planner.was_pruned_since(&before);
-        if !was_pruned && failure.backup.is_none() {
-            return Err(failure.cause);
+fn refuse_known_damage(backup: &Entry) -> Result<()> {
+    match backup.damage() {
+        // With a hash, the object is known to be another than was written. No flag helps.
+        Some(why) if backup.is_damaged_in_store() && backup.sha256.is_some() => {
+            Err(damaged!("{why}"))
         }
-        match planner.plan().await {
-            Ok(plan) if rotten.iter().all(|(key, _)| *key != plan.backup.key) => {
-                let why = if was_pruned {
-                    "a prune took what was being read"
-                } else {
-                    "that backup is damaged"
-                };
-                tracing::warn!(
-                    "starting again from {}, since {why}: {:#}",
-                    plan.backup,
-                    failure.cause
-                );
-                Ok((planner, plan))
-            }
-            Err(refusal) if was_pruned && error::kind(&refusal) != ErrorKind::Damaged => {
-                let message =
-                    format!("that state was pruned while it was being restored: {refusal:#}");
-                Err(fault_with_hints(ErrorKind::Failed, message, error::hints(&refusal).to_vec()))
-            }
-            _ => Err(failure.explain(&planner)),
-        }
+        Some(why) => Err(source::damaged_database(why)),
+        None => Ok(()),
     }
 }
 
@@ -288,16 +232,16 @@ impl Destination {
         }
     }
 
-    /// `name` is the archive's, which tells whether its data compresses.
+    /// `codec` is the archive's, which tells whether its data compresses.
     async fn write(
         &self,
         source: Source,
-        name: &str,
+        codec: Codec,
         clock: &Clock,
     ) -> Result<(Findings, Written)> {
         let (found, new_generation) = match self {
             Self::Dir(dir) => (directory::write(source, dir.clone()).await?, None),
-            Self::Primary(primary) => seed::write(source, name, primary.bucket()?, clock)
+            Self::Primary(primary) => seed::write(source, codec, primary.bucket()?, clock)
                 .await
                 .map(|(found, new)| (found, Some(new)))?,
             Self::Nowhere => return Err(usage!("give --into DIR or --into-primary URL")),

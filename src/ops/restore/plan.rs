@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::{
     RestoreOptions,
-    replay::{Replay, search::search},
+    replay::{Replay, ScannedWal, reader::WalReader, search::search},
 };
 use crate::{
     catalog::{
@@ -29,6 +29,12 @@ pub(super) struct CheckedPlan {
     pub complete_until: Option<Time>,
 }
 
+/// A backup that was tried, and failed.
+pub(super) struct DamagedBackup {
+    pub key: String,
+    pub reason: String,
+}
+
 /// One reading of the secondary, for one target.
 pub(super) struct Planner<'a> {
     secondary: &'a Secondary,
@@ -41,19 +47,32 @@ pub(super) struct Planner<'a> {
 }
 
 impl<'a> Planner<'a> {
-    /// `rotten` has the key of each backup that was tried and failed, and why.
     pub async fn load(
         secondary: &'a Secondary,
         options: &'a RestoreOptions,
         target: Target,
         command: &'a CommandLine,
-        rotten: &[(String, String)],
+    ) -> Result<Self> {
+        Self::load_without(&[], secondary, options, target, command).await
+    }
+
+    pub async fn reload(&self, damaged: &[DamagedBackup]) -> Result<Self> {
+        Self::load_without(damaged, self.secondary, self.options, self.target.clone(), self.command)
+            .await
+    }
+
+    async fn load_without(
+        damaged: &[DamagedBackup],
+        secondary: &'a Secondary,
+        options: &'a RestoreOptions,
+        target: Target,
+        command: &'a CommandLine,
     ) -> Result<Self> {
         let index = read_index(secondary, &target, command).await?;
         let (mut catalog, mut objects) =
             load_with(secondary, index, Scope::Restore(&target)).await?;
-        if !rotten.is_empty() {
-            rotten.iter().for_each(|(key, why)| objects.add_defect(key, why));
+        if !damaged.is_empty() {
+            damaged.iter().for_each(|it| objects.add_defect(&it.key, &it.reason));
             let (unlisted, now) = (catalog.unlisted, secondary.clock.now());
             catalog = objects.catalog(catalog.index, Scope::Restore(&target), now).await?;
             catalog.unlisted = unlisted;
@@ -92,8 +111,10 @@ impl<'a> Planner<'a> {
         let replay = match plan.route {
             Route::Backup(_) => None,
             Route::Replay { window, base, stop } => {
-                let (store, keys) = ((catalog, &self.objects.chain), &self.options.identities);
-                Some(Replay::check(store, (window, base), stop, keys).await?.map_err(refuse)?)
+                let keys = &self.options.identities;
+                let wal = WalReader::new(&self.objects.chain, window, base.chunks, keys);
+                let scanned = ScannedWal::read(wal, base, stop).await?;
+                Some(scanned.into_replay(catalog).map_err(refuse)?)
             }
         };
         let backup = plan.route.backup().clone();

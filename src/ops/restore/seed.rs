@@ -6,7 +6,6 @@ use super::source::Source;
 use crate::{
     archive::{
         datadir::is_left_out,
-        format::Format,
         inspect::Findings,
         reader::{self, Visitor},
         tar::Member,
@@ -47,7 +46,7 @@ fn taken(primary: &Bucket) -> anyhow::Error {
 /// Returns what was restored, and the new generation.
 pub(super) async fn write(
     source: Source,
-    name: &str,
+    codec: Codec,
     primary: &Bucket,
     clock: &Clock,
 ) -> Result<(Findings, String)> {
@@ -59,7 +58,7 @@ pub(super) async fn write(
         fencing_token: 1,
     };
     // zeropg reads gzip and plain tars only.
-    let codec = if Format::of_key(name).codec == Codec::None { Codec::None } else { Codec::Gzip };
+    let codec = if codec == Codec::None { Codec::None } else { Codec::Gzip };
     let packing = Packing { codec, level: None, recipients: Default::default() };
     let key = manifest::first_snapshot_key(&commit, &packing.format().suffix());
     let plan =

@@ -57,20 +57,16 @@ impl Reading {
                 checked.finish(Some(replay.stop_point.stopped_at.lsn))?
             }
         };
-        tolerate(
-            findings.damage.as_ref().map(|it| it.reason.as_str()),
-            self.options.allow_damaged,
-        )?;
+        match findings.damage.as_ref().map(|it| &it.reason) {
+            Some(why) if !self.options.allow_damaged => return Err(damaged_database(why)),
+            Some(why) => tracing::warn!("restoring a damaged database: {why}"),
+            None => {}
+        }
         findings.unchecked.iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(findings)
     }
 }
 
-pub(super) fn tolerate(damage: Option<&str>, allowed: bool) -> Result<()> {
-    match damage {
-        Some(damage) if allowed => tracing::warn!("restoring a damaged database: {damage}"),
-        Some(damage) => return Err(damaged!("{damage}; --allow-damaged tries it as it is")),
-        None => {}
-    }
-    Ok(())
+pub(super) fn damaged_database(why: &str) -> anyhow::Error {
+    damaged!("{why}; --allow-damaged tries it as it is")
 }

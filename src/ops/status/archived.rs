@@ -101,7 +101,7 @@ impl Archived {
         }
     }
 
-    /// Takes the word of a follower, which has checked its base. Returns whether that is news.
+    /// Takes the word of a follower, which has checked its base. Returns whether that changes anything.
     pub fn advance_wal(&mut self, point: Point) -> bool {
         self.is_wal_restorable = true;
         self.wal.replace(point.clone()) != Some(point)

@@ -10,15 +10,15 @@ use anyhow::Result;
 pub(crate) use self::scan::StopPoint;
 use self::{
     reader::WalReader,
-    scan::{Outcome, Scan},
+    scan::{Scan, ScanEnd},
 };
 use crate::{
-    archive::{encryption::Identities, overlay::Overlay},
+    archive::overlay::Overlay,
     catalog::{
         Catalog,
         resolve::{Choice, Refusal},
         target::Position,
-        window::{Base, Window},
+        window::Base,
     },
     entry::Entry,
     error::{ErrorKind, damaged},
@@ -27,7 +27,7 @@ use crate::{
         chunks::{self, Chunks},
     },
     postgres::lsn::Lsn,
-    secondary::wal::{chain::Chain, chunk},
+    secondary::wal::chunk,
 };
 
 /// WAL that has been read and found whole up to its stop point.
@@ -36,35 +36,60 @@ pub(crate) struct Replay {
     pub stop_point: StopPoint,
     wal: WalReader,
     /// Where the base's own whole records end.
-    own_wal_end: Lsn,
+    base_wal_end: Lsn,
 }
 
-impl Replay {
-    /// Reads the window from `base` to `position`. The WAL itself may show a reason to refuse.
-    pub async fn check(
-        (catalog, chain): (&Catalog, &Chain),
-        (window, base): (&Window, &Base),
-        position: Position,
-        keys: &Identities,
-    ) -> Result<Result<Self, Refusal>> {
-        let scan = Scan::new(position, base, window.header.layout);
-        let wal = WalReader::new(chain, window, base.chunks, keys);
-        let (wal, outcome, problem) = blocking::run(move |worker| wal.scan(&worker, scan)).await?;
+/// A window as read from a base up to a position, or up to a problem.
+pub(crate) struct ScannedWal<'a> {
+    wal: WalReader,
+    base: &'a Base,
+    position: Position,
+    end: ScanEnd,
+    /// What stopped the reading short.
+    problem: Option<String>,
+}
 
-        let choice = |seq| Choice::in_wal(window.generation(), seq);
-        let (kind, why, choices) = match outcome {
-            Outcome::Found { stop_point, own_wal_end } => {
-                let replay = Self { stop_point, wal, own_wal_end };
-                return Ok(replay.check_not_undone(catalog, position).map(|()| replay));
+impl<'a> ScannedWal<'a> {
+    /// Reads as far as `position` needs, and ends the reader's range there.
+    pub async fn read(mut wal: WalReader, base: &'a Base, position: Position) -> Result<Self> {
+        let mut scan = Scan::new(position, base, wal.window.layout);
+        let read = blocking::run(move |worker| {
+            let mut problem = None;
+            for slot in wal.linked_chunks(&worker) {
+                problem = match slot? {
+                    Ok(chunk) => {
+                        wal.chunks.last_chunk = chunk.header.number;
+                        scan.read(&chunk.header, chunk.read_wal(&worker, &wal.keys)?)?
+                    }
+                    Err(problem) => Some(problem),
+                };
+                if problem.is_some() || scan.is_done() {
+                    break;
+                }
             }
-            Outcome::BoundaryUnseen { before, after } => {
+            Ok((wal, scan.finish(), problem))
+        });
+        let (wal, end, problem) = read.await?;
+        Ok(Self { wal, base, position, end, problem })
+    }
+
+    /// The WAL itself may show a reason to refuse that the catalog could not.
+    pub fn into_replay(self, catalog: &Catalog) -> Result<Replay, Refusal> {
+        let Self { wal, base, position, end, problem } = self;
+        let choice = |seq| Choice::in_wal(&wal.window.generation, seq);
+        let (kind, why, choices) = match end {
+            ScanEnd::Found { stop_point, base_wal_end } => {
+                let replay = Replay { stop_point, wal, base_wal_end };
+                return replay.check_not_undone(catalog, position).map(|()| replay);
+            }
+            ScanEnd::BoundaryUnseen { before, after } => {
                 let why = format!(
                     "the follower did not see where it ends; commits {before} and {after} can be \
                      restored, and any time between them with --to-time"
                 );
                 (ErrorKind::Failed, why, vec![choice(before), choice(after)])
             }
-            Outcome::EndsEarly(last) => {
+            ScanEnd::EndsEarly(last) => {
                 let problem = problem.as_deref().unwrap_or("the WAL ends before it");
                 let why =
                     format!("{problem}; the last point before that can be restored is {last}");
@@ -74,9 +99,11 @@ impl Replay {
                 (ErrorKind::Damaged, why, vec![instead])
             }
         };
-        Ok(Err(Refusal { kind, reason: format!("cannot restore to {position}: {why}"), choices }))
+        Err(Refusal { kind, reason: format!("cannot restore to {position}: {why}"), choices })
     }
+}
 
+impl Replay {
     /// A rollback brings back an old commit, and the WAL then goes on as if the commits in between
     /// had never been. A time among those must not give the old one.
     fn check_not_undone(&self, catalog: &Catalog, position: Position) -> Result<(), Refusal> {
@@ -118,26 +145,6 @@ impl Replay {
         });
         let wal = Box::new(chunks::read_ahead(wal, 32)?);
         let overlay = Overlay::new(Some(self.wal.window.layout), Some(start), Some(stop), wal);
-        Ok(overlay.replacing_all_after(self.own_wal_end))
-    }
-}
-
-impl WalReader {
-    /// Reads as far as the scan needs, and ends the range there. Also returns what stopped it short.
-    fn scan(mut self, worker: &Worker, mut scan: Scan) -> Result<(Self, Outcome, Option<String>)> {
-        let mut problem = None;
-        for slot in self.linked_chunks(worker) {
-            problem = match slot? {
-                Ok(chunk) => {
-                    self.chunks.last_chunk = chunk.header.number;
-                    scan.read(&chunk.header, chunk.read_wal(worker, &self.keys)?)?
-                }
-                Err(problem) => Some(problem),
-            };
-            if problem.is_some() || scan.is_done() {
-                break;
-            }
-        }
-        Ok((self, scan.finish(), problem))
+        Ok(overlay.replacing_all_after(self.base_wal_end))
     }
 }

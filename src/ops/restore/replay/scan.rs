@@ -12,15 +12,12 @@ use crate::{
     pipeline::chunks::Chunks,
     postgres::{
         lsn::Lsn,
-        records::{Record, RecordReader},
+        records::{MAX_PARTIAL_RECORD, Record, RecordReader},
         wal::WalLayout,
     },
     secondary::wal::header::{CommitBoundary, Header},
     time::{self, Time},
 };
-
-/// How far a dead writer's last segment may reach past its last record.
-const MAX_PARTIAL_RECORD: u64 = 64;
 
 /// Where a restore stops, and the first transaction that it leaves out.
 #[derive(Debug, Clone, Serialize)]
@@ -69,9 +66,9 @@ enum Phase {
     Overshot(u64),
 }
 
-pub(super) enum Outcome {
-    /// `own_wal_end` is where the base's own whole records end.
-    Found { stop_point: StopPoint, own_wal_end: Lsn },
+pub(super) enum ScanEnd {
+    /// `base_wal_end` is where the base's own whole records end.
+    Found { stop_point: StopPoint, base_wal_end: Lsn },
     /// The wanted commit ends somewhere between these two.
     BoundaryUnseen { before: u64, after: u64 },
     /// The WAL that could be read ends with this commit, before the position.
@@ -86,7 +83,7 @@ pub(super) struct Scan {
     included_to: Lsn,
     /// Where the base's commit ends, and its last whole record so far.
     base_end: Lsn,
-    own_wal_end: Lsn,
+    base_wal_end: Lsn,
     /// The last commit known to be whole.
     reached: Point,
     last_included: TransactionEnd,
@@ -96,15 +93,16 @@ impl Scan {
     pub fn new(position: Position, base: &Base, layout: WalLayout) -> Self {
         let (from, start) = (base.from.clone().unwrap_or(base.backup.point()), base.chunks.lsn);
         // A later transaction can have the same time, but no later one the same number or LSN.
-        let is_there = position.compare(&from).is_eq() && !matches!(position, Position::Time(_));
+        let base_is_target =
+            position.compare(&from).is_eq() && !matches!(position, Position::Time(_));
         let (time, commit_seq) = (from.committed_at, from.commit_seq);
         Self {
             position,
-            phase: if is_there { Phase::FindingNext } else { Phase::Including },
+            phase: if base_is_target { Phase::FindingNext } else { Phase::Including },
             records: RecordReader::new(layout, start),
             included_to: from.lsn,
             base_end: base.backup.point().lsn,
-            own_wal_end: start,
+            base_wal_end: start,
             reached: from,
             last_included: TransactionEnd { time, lsn: start, commit_seq, past_commit: false },
         }
@@ -143,7 +141,7 @@ impl Scan {
 
     fn on_record(&mut self, record: Record) {
         if record.end <= self.base_end {
-            self.own_wal_end = record.end;
+            self.base_wal_end = record.end;
         }
         if record.end <= self.included_to {
             self.last_included.lsn = record.end;
@@ -187,21 +185,21 @@ impl Scan {
         }
     }
 
-    pub fn finish(self) -> Outcome {
-        let is_passed = self.position.compare(&self.reached).is_ge()
+    pub fn finish(self) -> ScanEnd {
+        let reaches_position = self.position.compare(&self.reached).is_ge()
             && !matches!(self.position, Position::Seq(_));
         let next = match self.phase {
             Phase::Overshot(after) => {
-                return Outcome::BoundaryUnseen { before: self.last_included.commit_seq, after };
+                return ScanEnd::BoundaryUnseen { before: self.last_included.commit_seq, after };
             }
             _ if self.records.whole_to().0 + MAX_PARTIAL_RECORD < self.included_to.0 => {
-                return Outcome::EndsEarly(self.reached);
+                return ScanEnd::EndsEarly(self.reached);
             }
-            Phase::Including if !is_passed => return Outcome::EndsEarly(self.reached),
+            Phase::Including if !reaches_position => return ScanEnd::EndsEarly(self.reached),
             Phase::Including | Phase::FindingNext => None,
             Phase::NumberingNext(next) | Phase::Done(next) => Some(next),
         };
         let stop_point = StopPoint { stopped_at: self.last_included, next };
-        Outcome::Found { stop_point, own_wal_end: self.own_wal_end }
+        ScanEnd::Found { stop_point, base_wal_end: self.base_wal_end }
     }
 }
