@@ -54,6 +54,11 @@ pub(crate) struct Point {
 }
 
 impl Point {
+    /// Its place among backups' keys, which have a commit's time to the second.
+    pub fn key_order(&self) -> (i64, u64) {
+        (self.committed_at.timestamp(), self.commit_seq)
+    }
+
     pub fn id(&self) -> CommitId<'_> {
         (&self.generation, self.commit_seq, self.committed_at)
     }

@@ -49,7 +49,11 @@ impl History {
         }
         let returned = self.all.contains(generation);
         let replaces = self.waiting.as_ref().map_or(current, |mark| &mark.replaces).clone();
-        (returned || manifest.restored_from.is_none()).then_some(Replacement { replaces, returned })
+        // While a change waits, only a restore of what it replaced ends the doubt.
+        let is_recovery = manifest.restored_from.as_ref().is_some_and(|source| {
+            self.waiting.is_none() || source.generation.as_ref() == Some(&replaces)
+        });
+        (returned || !is_recovery).then_some(Replacement { replaces, returned })
     }
 }
 
@@ -69,14 +73,18 @@ pub(crate) fn candidates(index: &Index) -> Vec<&str> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::catalog::testing::{backup, index_of, manifest};
+    use crate::{
+        catalog::testing::{backup, index_of, manifest},
+        commit::RestoredFrom,
+    };
 
-    /// Backs up one commit of each generation in turn, and returns the marks. `r` was restored.
+    /// Backs up one commit of each generation in turn, and returns the marks. `r` is `a`, restored.
     fn marks(generations: &[&str]) -> (Vec<Option<(String, bool)>>, Index) {
         let mut entries = Vec::new();
         for (seq, name) in (0..).zip(generations) {
             let mut manifest = manifest(name, seq);
-            manifest.restored_from = (*name == "r").then(Default::default);
+            manifest.restored_from = (*name == "r")
+                .then(|| RestoredFrom { generation: Some("a".into()), commit_seq: None });
             let unaccepted = History::of(&index_of(&entries)).replacement_by(&manifest);
             entries.push(Entry { unaccepted, ..backup(name, seq, seq as i64) });
         }

@@ -43,10 +43,21 @@ pub(crate) struct Catalog {
     pub windows: Vec<Window>,
     /// What is wrong with the WAL, as far as that shows without reading every chunk.
     pub problems: Vec<String>,
-    /// What is wrong with the chain's last chunk, if it may hold a commit that no backup does.
-    pub unreadable_end: Option<String>,
+    /// The places where chunks after a window's last readable one are damaged or gone.
+    pub lost_tails: Vec<LostTail>,
     /// For a target that names an XID, what the WAL shows of it.
     pub search: resolve::transaction::Search,
+}
+
+/// Chunks that cannot be read, and may have held a generation's last commits.
+#[derive(Debug, Clone)]
+pub(crate) struct LostTail {
+    /// The generation of the window that they follow, if any of it is left.
+    pub generation: Option<String>,
+    pub last_chunk: u64,
+    /// A time by which they had been written, if anything tells.
+    pub written_by: Option<Time>,
+    pub problem: String,
 }
 
 /// A commit that the secondary has a record of. It need not be restorable.
@@ -108,12 +119,20 @@ impl Catalog {
     pub fn current_generation(&self) -> Option<&str> {
         let newest = self.index.newest();
         // A window outlives its base only where the base was lost together with its entry.
-        let orphaned = self.windows.last().and_then(Window::end).filter(|end| {
+        let is_orphaned = |end: &Point| {
             self.backups().iter().all(|entry| {
                 entry.generation() != end.generation && entry.committed_at() < end.committed_at
             })
-        });
-        orphaned.map(|end| end.generation.as_str()).or(newest.map(Entry::generation))
+        };
+        // A generation's name that was made up says nothing against WAL that goes on past it.
+        let passes_unnamed = |end: &Point| {
+            newest.is_some_and(|it| {
+                !it.has_known_generation() && it.point().key_order() <= end.key_order()
+            })
+        };
+        let end = self.windows.last().and_then(Window::end);
+        let followed = end.filter(|end| is_orphaned(end) || passes_unnamed(end));
+        followed.map(|end| end.generation.as_str()).or(newest.map(Entry::generation))
     }
 
     /// Every generation, the latest first.
@@ -144,6 +163,16 @@ impl Catalog {
     pub fn last_commit(&self, generation: &str) -> Option<ArchivedCommit> {
         let backup = self.backups_of(generation).next_back().map(ArchivedCommit::of_backup);
         ArchivedCommit::later(backup, self.windows_of(generation).rev().find_map(Window::archived))
+    }
+
+    /// The lost chunks that may have held a later commit of the generation than its last known one.
+    pub fn lost_tail(&self, generation: &str) -> Option<&LostTail> {
+        let backed_up_at = self.backups_of(generation).map(Entry::observed_at).max();
+        self.lost_tails.iter().find(|tail| {
+            tail.generation.as_ref().is_none_or(|name| name == generation)
+                && self.windows_of(generation).all(|it| it.chunks.first_chunk < tail.last_chunk)
+                && tail.written_by.is_none_or(|time| backed_up_at <= Some(time))
+        })
     }
 
     /// The generation's last commit that restores to a sound database.

@@ -7,11 +7,14 @@ use futures::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
 use crate::{
-    catalog::{infer, load::infer_pruned_wal},
-    entry::Entry,
+    catalog::{
+        generation, infer,
+        load::{Scope, infer_pruned_wal, load_with},
+    },
+    entry::{Entry, Replacement},
     secondary::{
         Secondary,
-        index::{Index, behind_successor},
+        index::{Index, WalRange, behind_successor},
         inventory::{self, Inventory},
         keys,
         wal::chain::Chain,
@@ -64,10 +67,7 @@ pub(crate) async fn run(secondary: &Secondary, dry_run: bool) -> Result<RepairRe
         async move {
             let inventory = secondary.inventory(keys::DIR).await?;
             let backups = rebuild(secondary, &index, &inventory, is_salvaged).await?;
-            let kept_wal = match index.wal_floor() {
-                Some(_) => None,
-                None => infer_pruned_wal(&Chain::list(&secondary.store, 1).await?).await?,
-            };
+            let kept_wal = unrecorded_wal_ranges(secondary, &index).await?;
             let differs = is_salvaged || backups != index.backups() || kept_wal.is_some();
             let copy = if differs && !dry_run { secondary.copy_index().await? } else { None };
             let mut index = index.relist(&backups)?;
@@ -139,9 +139,53 @@ async fn rebuild(
     let mut listed: Vec<_> =
         index.backups().iter().filter_map(|entry| backups.remove(entry.key.as_str())).collect();
     listed.extend(backups.into_values());
-    listed.extend(infer::entries(&bare, &listed));
+    let mut inferred = infer::entries(&bare, &listed);
+    mark_new_databases(secondary, index, &mut inferred).await?;
+    listed.extend(inferred);
     listed.sort_by_key(Entry::rank);
     Ok(listed)
+}
+
+/// The WAL that is left, if the index knows of no prune, or of an earlier one than the last.
+async fn unrecorded_wal_ranges(
+    secondary: &Secondary,
+    index: &Index,
+) -> Result<Option<Vec<WalRange>>> {
+    let chain = Chain::list(&secondary.store, 1).await?;
+    let is_there =
+        |range: &WalRange| !chain.spans_in(range.first_chunk, range.first_chunk).is_empty();
+    let recorded = index.wal_ranges();
+    if index.wal_floor().is_some() && recorded.iter().all(is_there) {
+        return Ok(None);
+    }
+    let mut repaired = index.clone();
+    let inferred = infer_pruned_wal(&chain).await?;
+    repaired.keep_wal(inferred.as_deref().unwrap_or_default());
+    Ok(inferred.filter(|_| repaired.wal_ranges() != recorded))
+}
+
+/// An archive that is later than the last known commit, and has no higher number, is of a database
+/// that replaced the known one. Listing it must not accept that.
+async fn mark_new_databases(
+    secondary: &Secondary,
+    index: &Index,
+    inferred: &mut [Entry],
+) -> Result<()> {
+    if inferred.is_empty() {
+        return Ok(());
+    }
+    let catalog = load_with(secondary, index.clone(), Scope::LastWindow).await?.0;
+    let Some(last) = catalog.current_generation().and_then(|name| catalog.last_commit(name)) else {
+        return Ok(());
+    };
+    let waiting = generation::unaccepted(&catalog.index).map(|(_, mark)| mark.clone());
+    let replaces = last.point.generation.clone();
+    let mark = waiting.unwrap_or(Replacement { replaces, returned: false });
+    let later = inferred.iter_mut().filter(|it| it.point().key_order() > last.point.key_order());
+    for entry in later.skip_while(|it| it.commit_seq > last.point.commit_seq) {
+        entry.unaccepted = Some(mark.clone());
+    }
+    Ok(())
 }
 
 fn agree(listed: &Entry, sidecar: &Entry) -> bool {

@@ -24,6 +24,8 @@ pub(crate) const MAX_BYTES: u64 = 256 << 20;
 /// the latest, so that one wrong clock cannot remove it.
 const TOMBSTONE_DAYS: u32 = 7;
 const TOMBSTONES_ALWAYS_KEPT: usize = 100;
+/// No chain gets this far, and counting on from here cannot overflow.
+const MAX_CHUNK_NUMBER: u64 = 1 << 62;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(expecting = "an index")]
@@ -134,7 +136,8 @@ impl Index {
         }
         self.tombstones.iter().try_for_each(|tombstone| keys::check(&tombstone.key))?;
         let ranges = self.wal_ranges();
-        if ranges.iter().any(|range| !(1..=range.last_chunk).contains(&range.first_chunk))
+        let highest = |range: &WalRange| range.last_chunk.min(MAX_CHUNK_NUMBER);
+        if ranges.iter().any(|range| !(1..=highest(range)).contains(&range.first_chunk))
             || ranges.windows(2).any(|pair| pair[0].last_chunk >= pair[1].first_chunk)
         {
             return Err("its walKept or walFloor is impossible".into());

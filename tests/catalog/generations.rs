@@ -167,3 +167,70 @@ fn a_fleet_is_held_to_the_same_rules() {
     assert_eq!((&run.json()["failed"], &run.json()["total"]), (&json!(1), &json!(3)));
     back_up().args(key.encrypt_to()).arg("--ignore-vanished").run().ok();
 }
+
+#[test]
+fn a_lost_end_of_the_earlier_generations_wal_is_not_passed_over() {
+    let (history, fresh) = (fixture::history(), fixture::second_generation().bucket());
+    let real = ["--latest", "--generation", &generation(&history[0])];
+    let (deleted, cut) = (followed(&history[..4]), followed(&history[..4]));
+    archive_wal(&fresh, &deleted).run().ok();
+    deleted.delete(&wal::chunk_key(4));
+    cut.put(&wal::chunk_key(4), "cut short");
+    backup(&fresh, &cut).run().ok();
+    for cold in [deleted, cut] {
+        let refused = plan(&cold, &real).run().fails(3).says("chunk 4");
+        assert_eq!(archiver(&refused.hints()[0]).run().ok().json()["stoppedAt"]["commitSeq"], 3);
+        plan(&cold, &["--latest", "--generation", &generation_in(&fresh)]).run().ok();
+    }
+}
+
+#[test]
+fn a_time_that_was_pruned_does_not_give_the_database_that_had_been_replaced() {
+    let (history, fresh, cold) = (fixture::history(), fixture::second_generation(), Bucket::dir());
+    backup(&days_ago(&fresh, 60), &cold).run().ok();
+    backup(&days_ago(&history[3], 16), &cold).args(["--auto-accept"]).run().ok();
+    backdate(&cold);
+    plan(&cold, &["--to-time", "25d ago"]).run().fails(1);
+    let asked = ["--to-time", "25d ago", "--generation", &generation(&fresh)];
+    plan(&cold, &asked).run().ok().says("known to be complete");
+}
+
+#[test]
+fn a_replaced_generation_that_returns_through_the_follower_fails_the_run() {
+    let (history, restored) = (fixture::history(), Bucket::dir());
+    let cold = followed(&history[..3]);
+    archiver(["restore", "--latest", "--into-primary", restored.url()]).secondary(&cold).run().ok();
+    backup(&restored, &cold).run().outcome("created");
+    archive_wal(&history[3].bucket(), &cold).run().exits(3).says("share the secondary");
+    plan(&cold, &["--latest"]).run().fails(2);
+    accept(&cold).run().ok();
+    assert_eq!(rows(&cold, &["--latest"]), history[3].commit.digest);
+}
+
+#[test]
+fn restoring_the_new_empty_database_accepts_nothing() {
+    let (history, restored) = (fixture::history(), Bucket::dir());
+    let cold = followed(&history[..3]);
+    backup(&fixture::second_generation().bucket(), &cold).run().ok();
+    archiver(["restore", "--into-primary", restored.url()]).secondary(&cold).run().ok();
+    backup(&restored, &cold).run().ok().says(&generation(&history[0]));
+    assert_eq!(status(&restored, &cold).run().exits(3).json()["state"], "replaced");
+}
+
+#[test]
+fn an_archive_of_a_new_database_that_has_no_entry_accepts_nothing() {
+    let (history, fresh, other) = (fixture::history(), fixture::second_generation(), Bucket::dir());
+    let cold = Bucket::dir();
+    for state in &history[..4] {
+        archive_wal(&days_ago(state, 1), &cold).run().ok();
+    }
+    let entry = backup(&fresh.bucket(), &other).run().outcome("created");
+    cold.put(key(&entry), other.get(key(&entry)));
+    assert_eq!(plan(&cold, &["--latest"]).run().ok().json()["stoppedAt"]["commitSeq"], 4);
+
+    archiver(["repair-index"]).secondary(&cold).run().ok();
+    plan(&cold, &["--latest"]).run().fails(2).says(&generation(&history[0]));
+    verify_all(&cold).run().exits(3);
+    backup(&fresh.bucket(), &cold).run().ok().says("replaced");
+    assert_eq!(status(&fresh.bucket(), &cold).run().exits(3).json()["state"], "replaced");
+}

@@ -52,7 +52,11 @@ pub fn rows_in_primary(url: &str) -> String {
 }
 
 pub fn generation(state: &State) -> String {
-    state.bucket().json(MANIFEST)["generation"].as_str().unwrap().into()
+    generation_in(&state.bucket())
+}
+
+pub fn generation_in(primary: &Bucket) -> String {
+    primary.json(MANIFEST)["generation"].as_str().unwrap().into()
 }
 
 /// A copy of `state` that was committed so many days ago, and `seq` minutes.

@@ -73,3 +73,16 @@ fn leaving_encryption_out_is_refused_unless_it_is_meant() {
             .ends_with(".gz")
     );
 }
+
+#[test]
+fn the_chunk_that_a_prune_keeps_for_its_number_needs_no_key() {
+    let (history, cold, old, new) = (fixture::history(), Bucket::dir(), Key::new(), Key::new());
+    for state in &history[..2] {
+        archive_wal(&days_ago(state, 40), &cold).args(old.encrypt_to()).run().ok();
+    }
+    backup(&days_ago(&history[3], 30), &cold).args(new.encrypt_to()).run().ok();
+    backdate(&cold);
+    prune(&cold).args(["--window-days", "14"]).run().ok();
+    assert_eq!((windows(&cold), cold.has(&wal::chunk_key(2))), (vec![], true));
+    verify_all(&cold).args(new.identity()).run().ok();
+}

@@ -151,3 +151,51 @@ fn following_with_no_window_is_warned_of() {
     let run = archiver(["run", "--schedule", "@yearly", "--follow-wal"]);
     run.primary(&primary).secondary(&cold).spawn().wait_for_log("grows for ever");
 }
+
+#[test]
+fn wal_that_goes_on_past_a_backup_listed_from_its_key_is_the_latest() {
+    let history = fixture::history();
+    let cold = followed(&history[..4]);
+    let earlier_index = cold.get(INDEX);
+    let entry = backup(&history[4].bucket(), &cold).run().outcome("created");
+    cold.put(INDEX, earlier_index);
+    cold.delete(&format!("{}.json", key(&entry)));
+    archiver(["repair-index"]).secondary(&cold).run().ok();
+    for state in &history[4..7] {
+        archive_wal(&state.bucket(), &cold).run().ok();
+    }
+    status(&history[6].bucket(), &cold).run().ok();
+    assert_eq!(plan(&cold, &["--latest"]).run().ok().json()["stoppedAt"]["commitSeq"], 7);
+}
+
+#[test]
+fn wal_that_is_gone_altogether_is_warned_of_and_an_earlier_floor_is_repaired() {
+    let (history, cold) = (fixture::history(), Bucket::dir());
+    for state in &history[..5] {
+        let primary = days_ago(state, 30);
+        archive_wal(&primary, &cold).run().ok();
+        if state.commit.seq == 4 {
+            backup(&primary, &cold).run().ok();
+        }
+    }
+    archive_wal(&history[5].bucket(), &cold).run().ok();
+    backdate(&cold);
+    prune(&cold).args(["--window-days", "7"]).run().ok();
+    let set_floor = |chunk: u64| {
+        cold.edit_json(INDEX, |index| {
+            index["walFloor"] = json!({"window": 1, "lsn": "0/1", "chunk": chunk});
+        });
+    };
+    let floor = cold.json(INDEX)["walFloor"]["chunk"].as_u64().unwrap();
+    assert!(floor > 1, "the prune took no chunk");
+
+    set_floor(u64::MAX);
+    archive_wal(&history[5].bucket(), &cold).run().fails(3).says("walFloor");
+    set_floor(1);
+    verify_all(&cold).run().exits(3);
+    archiver(["repair-index"]).secondary(&cold).run().ok();
+    verify_all(&cold).run().ok();
+
+    (floor..=6).for_each(|number| cold.delete(&wal::chunk_key(number)));
+    plan(&cold, &["--latest"]).run().ok().says("may have been archived, and lost");
+}

@@ -5,7 +5,7 @@ use anyhow::Result;
 
 use super::{Scope, bases::BaseFinder};
 use crate::{
-    catalog::{Catalog, window::Window},
+    catalog::{Catalog, LostTail, window::Window},
     postgres::lsn::Lsn,
     secondary::{
         index::WalRange,
@@ -20,10 +20,24 @@ use crate::{
 pub(super) async fn read(chain: &Chain, catalog: &mut Catalog, scope: Scope<'_>) -> Result<()> {
     let marked = catalog.index.wal_damage();
     let mut walk = Walk { reader: ChunkReader::new(chain), marked, problems: Vec::new() };
-    let (finder, mut windows) = (BaseFinder::new(catalog, scope), Vec::new());
+    let (finder, mut windows) = (BaseFinder::new(catalog, scope), Vec::<Window>::new());
+    let (has_floor, mut tails) = (catalog.index.wal_floor().is_some(), Vec::new());
     'ranges: for kept in catalog.index.wal_ranges().into_iter().rev() {
         let mut last = kept.last_chunk.min(chain.last());
-        while let Some(end) = walk.last_sound_chunk(kept.first_chunk, last).await? {
+        if has_floor && chain.spans_in(kept.first_chunk, kept.last_chunk).is_empty() {
+            let last_chunk = last.max(kept.first_chunk);
+            let problem = Hole { first: kept.first_chunk, last: last_chunk }.to_string();
+            walk.problems.push(problem.clone());
+            tails.push(LostTail { generation: None, last_chunk, written_by: None, problem });
+        }
+        loop {
+            let known_problems = walk.problems.len();
+            let end = walk.last_sound_chunk(kept.first_chunk, last).await?;
+            if let Some(problem) = walk.problems.get(known_problems) {
+                let lost = (end.as_ref(), last, problem.clone());
+                tails.extend(lost_tail(lost, windows.last(), chain));
+            }
+            let Some(end) = end else { break };
             let mut window = walk.window_ending_with(end, kept).await?;
             walk.problems.extend(finder.find(&mut walk.reader, &mut window).await?);
             last = window.chunks.first_chunk - 1;
@@ -34,16 +48,24 @@ pub(super) async fn read(chain: &Chain, catalog: &mut Catalog, scope: Scope<'_>)
         }
     }
     windows.reverse();
-
-    let last_read = windows.last().map_or(0, |window| window.chunks.last_chunk);
-    let is_backed_up_since =
-        catalog.index.newest().map(|it| it.observed_at()) > chain.last_modified;
-    if last_read < chain.last() && !is_backed_up_since {
-        catalog.unreadable_end = walk.problems.first().cloned();
-    }
     walk.problems.dedup();
-    (catalog.windows, catalog.problems) = (windows, walk.problems);
+    (catalog.windows, catalog.problems, catalog.lost_tails) = (windows, walk.problems, tails);
     Ok(())
+}
+
+/// The chunks from `end` to `last` that cannot be read, unless all are of the `next` window.
+fn lost_tail(
+    (end, last, problem): (Option<&Header>, u64, String),
+    next: Option<&Window>,
+    chain: &Chain,
+) -> Option<LostTail> {
+    let last_chunk = next.map_or(last, |next| last.min(next.header.first_chunk.saturating_sub(1)));
+    (end.map_or(0, |end| end.number) < last_chunk).then(|| LostTail {
+        generation: end.map(|end| end.window.generation.clone()),
+        last_chunk,
+        written_by: next.and_then(|next| next.observed_at).or(chain.last_modified),
+        problem,
+    })
 }
 
 struct Walk<'a> {

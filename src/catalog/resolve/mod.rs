@@ -10,7 +10,7 @@ pub(crate) mod transaction;
 
 pub(crate) use self::refusal::{Choice, Refusal};
 use super::{
-    ArchivedCommit, Catalog, generation,
+    ArchivedCommit, Catalog, LostTail, generation,
     target::{Position, Select, Target},
     window::{Base, Window},
 };
@@ -165,14 +165,11 @@ impl<'a> Resolver<'a, '_> {
 
     /// Refuses `last` as the last commit if a later one may be in a chunk that cannot be read.
     fn check_chain_end(self, last: &Point) -> Resolved<()> {
-        let followed = self.catalog.windows.last().map(Window::generation);
-        match &self.catalog.unreadable_end {
-            Some(problem) if followed.is_none_or(|name| name == last.generation) => Err(self.lost(
-                &last.generation,
-                format!("the WAL's last commit cannot be restored: {problem}"),
-            )),
-            _ => Ok(()),
-        }
+        // A loss that cannot be dated would be refused for ever, so it only gets a warning.
+        let tail = self.catalog.lost_tail(&last.generation).filter(|it| it.written_by.is_some());
+        let Some(LostTail { problem, .. }) = tail else { return Ok(()) };
+        Err(self
+            .lost(&last.generation, format!("the WAL's last commit cannot be restored: {problem}")))
     }
 
     /// The best way to a commit that is a backup, the end of a window, or both.

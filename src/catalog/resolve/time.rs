@@ -85,7 +85,7 @@ impl<'a> Resolver<'a, '_> {
         backups.chain(ends).collect::<Vec<_>>().into_iter()
     }
 
-    /// Whether another generation had taken this one's place by `time`, and that was accepted.
+    /// Whether another generation may have taken this one's place by `time`, and that was accepted.
     fn is_superseded(self, state: &StateAt, time: Time) -> bool {
         let (StateAt::Unchanged(last) | StateAt::AfterLast(ArchivedCommit { point: last, .. })) =
             state
@@ -93,16 +93,21 @@ impl<'a> Resolver<'a, '_> {
             return false;
         };
         let name = last.generation.as_str();
-        let is_successor =
-            |generation: &str, at: Time| generation != name && last.committed_at < at && at <= time;
-        let backups = self.catalog.backups().iter().rev();
-        let mut commits = backups.map(|entry| (entry.generation(), entry.committed_at()));
-        let mut windows = self.catalog.windows.iter().rev();
-        self.target.generation.is_none()
-            && (commits.any(|(generation, at)| is_successor(generation, at))
-                || windows
-                    .any(|it| is_successor(it.generation(), it.header.base.committed_at.time())))
-            && self.catalog.current_generation() != Some(name)
-            && !generation::candidates(&self.catalog.index).contains(&name)
+        if self.target.generation.is_some()
+            || self.catalog.current_generation() == Some(name)
+            || generation::candidates(&self.catalog.index).contains(&name)
+        {
+            return false;
+        }
+        let backups = self.catalog.backups().iter();
+        let backups = backups.map(|it| (it.committed_at(), it.commit_seq, it.generation()));
+        let windows = self.catalog.windows.iter().map(|it| {
+            (it.header.base.committed_at.time(), it.header.base.commit_seq, it.generation())
+        });
+        let later = backups.chain(windows).filter(|it| it.2 != name && last.committed_at < it.0);
+        let Some((successor_at, seq, _)) = later.min() else { return false };
+        // The successor's earlier commits were pruned or never archived, and may be before `time`.
+        let is_start_unknown = seq > 1 && matches!(state, StateAt::AfterLast(_));
+        successor_at <= time || is_start_unknown
     }
 }

@@ -59,7 +59,8 @@ pub(super) struct OpenWindow {
 #[derive(Clone, Copy)]
 pub(super) enum Next {
     Continue,
-    /// The later backups are no bases, and without a later base no WAL could ever be pruned.
+    /// The later backups are no bases, and without a later base no WAL could ever be pruned. Or
+    /// they are of another generation, and only a backup records that this one is back.
     NewBase,
     /// The recipients have changed, and later restores must not need the old key.
     NewWindow,
@@ -126,7 +127,7 @@ impl Tip {
         }
         let next = if window.encryptions != [options.encrypt_to.encryption()] {
             Next::NewWindow
-        } else if lacks_later_base(catalog, window) {
+        } else if lacks_later_base(catalog, window) || is_replaced(catalog, window) {
             Next::NewBase
         } else {
             Next::Continue
@@ -157,6 +158,11 @@ fn lacks_later_base(catalog: &Catalog, window: &Window) -> bool {
         backups.filter(|it| it.is_base() == is_base).map(Entry::committed_at).max()
     };
     last(false) > last(true)
+}
+
+fn is_replaced(catalog: &Catalog, window: &Window) -> bool {
+    let newest = catalog.backups().iter().rfind(|it| it.has_known_generation());
+    newest.is_some_and(|it| it.generation() != window.generation())
 }
 
 impl OpenWindow {

@@ -157,6 +157,11 @@ impl<'a> Planner<'a> {
                 &[Choice::latest(&self.target).hint(&self.command_beside("latest"))],
             );
         }
+        if (self.target.select == Select::Latest || plan.complete_until.is_some())
+            && let Some(tail) = self.catalog.lost_tail(plan.backup.generation())
+        {
+            tracing::warn!("later commits may have been archived, and lost: {}", tail.problem);
+        }
         if let Some(until) = plan.complete_until {
             tracing::warn!(
                 "this is the last archived commit; the archive is known to be complete up to {}, and \

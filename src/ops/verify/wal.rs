@@ -74,7 +74,7 @@ impl Check {
         (self.before, self.records) = (None, None);
         while let Some(slot) = worker.wait(slots.try_next())? {
             match slot {
-                Ok(chunk) => self.chunk(worker, chunk)?,
+                Ok(chunk) => self.chunk(worker, chunk, range)?,
                 Err(problem) => self.broken(problem),
             }
         }
@@ -95,7 +95,7 @@ impl Check {
         }
     }
 
-    fn chunk(&mut self, worker: &Worker, chunk: Chunk) -> Result<()> {
+    fn chunk(&mut self, worker: &Worker, chunk: Chunk, range: WalRange) -> Result<()> {
         let header = &chunk.header;
         self.close_break(header.number - 1);
         self.report.chunks += 1;
@@ -106,6 +106,10 @@ impl Check {
         }
         match self.read_records(worker, &chunk) {
             Ok(()) => {}
+            // A prune keeps the last chunk only for its number, and no restore needs its key.
+            Err(cause) if find::<Locked>(&cause).is_some() && header.end_lsn < range.lsn => {
+                self.records = None;
+            }
             Err(cause) if find::<Locked>(&cause).is_some() => {
                 self.report.unopened += 1;
                 if !self.keys.is_empty() && self.report.wrong_key.is_none() {

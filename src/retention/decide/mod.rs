@@ -153,7 +153,9 @@ fn base_at(window: &Window, since: Time) -> Option<&Base> {
 fn past_the_end(catalog: &Catalog, last: &Window) -> Option<WalRange> {
     let lsn = Lsn(last.reached.as_ref()?.lsn.0.saturating_add(1));
     let range = WalRange { lsn, first_chunk: last.chunks.last_chunk, ..last.chunks };
-    catalog.unreadable_end.is_none().then_some(range)
+    let is_end_lost =
+        catalog.lost_tail(last.generation()).is_some_and(|it| it.written_by.is_some());
+    (!is_end_lost).then_some(range)
 }
 
 /// The latest backup of a commit that followed the newest one's. Either the primary was rolled
