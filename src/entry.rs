@@ -7,7 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     commit::{self, Commit, CommitId, Point, RestoredFrom},
-    postgres::{lsn::Lsn, records::RecordId},
+    postgres::{
+        lsn::Lsn,
+        records::RecordId,
+        version::{Postgres, UnknownLayout},
+    },
     time::{Stamp, Time},
 };
 
@@ -51,7 +55,10 @@ pub struct Entry {
     pub(crate) last_record: Option<RecordId>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) postgres_version: Option<String>,
-    /// Whether `verify` has checked the pages and WAL of a backup that was stored unchecked.
+    /// Set where an archiver could not check the pages and WAL.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) unknown_layout: Option<UnknownLayout>,
+    /// Whether `verify` or adoption has checked the pages and WAL of a backup without `start_lsn`.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) checked_later: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -133,6 +140,7 @@ impl Entry {
             end_lsn: None,
             last_record: None,
             postgres_version: None,
+            unknown_layout: None,
             checked_later: false,
             storage_class: None,
             locked_until: None,
@@ -219,10 +227,14 @@ impl Entry {
         self.is_base() && self.last_record.is_none()
     }
 
-    /// Its version of Postgres, if the archiver that stored it did not know that version's layout,
-    /// and so could neither check its pages and WAL nor make it a base.
-    pub(crate) fn stored_unchecked(&self) -> Option<&str> {
-        self.postgres_version.as_deref().filter(|_| self.start_lsn.is_none())
+    /// Its Postgres, if the archiver that stored it did not know that one's layout, and so could
+    /// neither check its pages and WAL nor make it a base.
+    pub(crate) fn stored_unchecked(&self) -> Option<Postgres<'_>> {
+        let (major, layout) = (self.postgres_version.as_deref()?, self.unknown_layout);
+        // The first release knew only Postgres 18, and gave an archive of zeropg's that it checked
+        // and adopted neither a `start_lsn` nor a `method`.
+        let was_adopted_checked = layout.is_none() && self.method.is_none() && major == "18";
+        (self.start_lsn.is_none() && !was_adopted_checked).then_some(Postgres { major, layout })
     }
 
     pub(crate) fn encryption(&self) -> Encryption {
@@ -234,7 +246,7 @@ impl Entry {
     }
 
     /// A warning, if no checksum covers the whole archive, as with zeropg's plain tars.
-    pub(crate) fn unguarded(&self) -> Option<&'static str> {
+    pub(crate) fn no_checksum_warning(&self) -> Option<&'static str> {
         (self.sha256.is_none() && self.codec == Codec::None && !self.inferred).then_some(
             "this archive has no checksum, so only its pages, WAL and pg_control were checked; \
              `archiver drill` tries the rest",

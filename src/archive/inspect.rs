@@ -24,7 +24,8 @@ use crate::{
         lsn::Lsn,
         page,
         records::{RecordId, RecordReader},
-        version, wal,
+        version::{self, Postgres, UnknownLayout},
+        wal,
     },
 };
 
@@ -38,6 +39,8 @@ const MAX_KEPT_BYTES: usize = 64 << 10;
 pub(crate) struct Findings {
     /// `None` for a Postgres whose layout we do not know.
     pub cluster: Option<Cluster>,
+    /// Set where `cluster` is not.
+    pub unknown_layout: Option<UnknownLayout>,
     pub postgres_version: String,
     pub description: Option<Description>,
     /// The last whole record of its WAL.
@@ -58,6 +61,8 @@ impl Findings {
         entry.end_lsn = self.description.as_ref().and_then(|it| it.end_lsn);
         entry.last_record = self.last_record.filter(|last| Some(last.end_lsn) <= entry.end_lsn);
         entry.postgres_version = Some(self.postgres_version.clone());
+        entry.unknown_layout = self.unknown_layout;
+        entry.checked_later = self.cluster.is_some() && entry.start_lsn.is_none();
         entry.damaged = self.damage.clone();
     }
 }
@@ -156,15 +161,12 @@ impl Inspector {
                 self.pages.cut_short(&path, next_block);
             }
             Role::Control => {
-                let control = Control::parse(&kept)?;
-                if let Control::Known(Cluster { wal, redo, .. }, version) = control {
-                    self.records = Some(RecordReader::new(wal, redo).written_by(version));
-                }
-                self.control = Some(control);
+                self.control = Some(Control::parse(&kept)?);
+                self.choose_layout();
             }
             Role::Version => {
-                self.version =
-                    Some(String::from_utf8_lossy(&kept).trim().chars().take(16).collect());
+                self.version = Some(version::major_in(&kept));
+                self.choose_layout();
             }
             Role::Description => {
                 self.description = Some(kept);
@@ -179,6 +181,25 @@ impl Inspector {
     /// Ends the current member, and returns `pg_control` if it has gone by.
     pub fn control(&mut self) -> Result<Option<Control>> {
         self.end().map(|()| self.control)
+    }
+
+    /// Whether `PG_VERSION` has gone by. Until then, a known layout may yet turn out unknown.
+    pub(super) fn has_version(&self) -> bool {
+        self.version.is_some()
+    }
+
+    /// Chooses the layout by `pg_control` and `PG_VERSION`, which come in either order.
+    fn choose_layout(&mut self) {
+        if let Some(major) = &self.version {
+            self.control = self.control.map(|control| control.of_major(major));
+        }
+        if let Some(Control::Known(Cluster { wal, redo, .. }, layout)) = self.control
+            && self.last_wal_file.is_none()
+        {
+            let records = RecordReader::new(wal, redo);
+            self.records =
+                Some(if self.has_version() { records.written_by(layout) } else { records });
+        }
     }
 
     pub(super) fn contents(&self) -> u64 {
@@ -198,16 +219,18 @@ impl Inspector {
         let page_damage = cluster.and_then(|cluster| self.pages.damage(cluster.has_checksums));
         let wal_damage = cluster.and_then(|cluster| self.wal_damage(cluster, wal_end));
         let wal_was_skipped = self.wal_out_of_order && wal_damage.is_some();
+        let postgres_version = self.version.clone().ok_or_else(|| lacks(VERSION_FILE))?;
         Ok(Findings {
             cluster,
-            postgres_version: self.version.clone().ok_or_else(|| lacks(VERSION_FILE))?,
+            unknown_layout: control.unknown_layout(),
             description,
-            last_record: self.last_record,
+            last_record: cluster.and(self.last_record),
             files: self.files,
             bytes: self.bytes,
             pages_checked: cluster.map_or(0, |_| self.pages.pages),
             damage: page_damage.or(wal_damage.filter(|_| !self.wal_out_of_order)),
-            unchecked: unchecked(control, wal_was_skipped),
+            unchecked: unchecked(control, &postgres_version, wal_was_skipped),
+            postgres_version,
         })
     }
 
@@ -264,15 +287,12 @@ impl Inspector {
 }
 
 /// What could not be checked, and why.
-fn unchecked(control: Control, wal_was_skipped: bool) -> Option<String> {
+fn unchecked(control: Control, major: &str, wal_was_skipped: bool) -> Option<String> {
     let cluster = match control {
         Control::Known(cluster, _) => cluster,
-        Control::Unknown { version } => {
-            return Some(format!(
-                "pages and WAL were not checked: this archiver knows Postgres {}, and not this one \
-                 (pg_control version {version}); upgrade it",
-                version::known_majors()
-            ));
+        Control::Unknown(layout) => {
+            let why = Postgres { major, layout: Some(layout) }.why_unknown();
+            return Some(format!("pages and WAL were not checked: {why}"));
         }
     };
     let pages = (!cluster.has_checksums).then_some(

@@ -1,8 +1,8 @@
 //! Turns a snapshot and the WAL after it into one archive, in one pass and with no disk.
 //!
 //! Members are copied as they come. WAL files lose their dead pages and gain the overlay, which is
-//! a stream, so they must be written in order and after `pg_control`. A sorted snapshot gives them
-//! so. Any other has the files that came too early fetched by reading it again.
+//! a stream, so they must be written in order and after `pg_control` and `PG_VERSION`. A sorted
+//! snapshot gives them so. Any other has the files that came too early fetched by reading it again.
 
 use std::collections::BTreeSet;
 
@@ -41,7 +41,7 @@ pub(crate) fn rewrite(
             out.copy(&member, &mut tar)?;
         }
     }
-    // Without pg_control this is no datadir, as the writer will report.
+    // Without those two files this is no datadir, as the writer will report.
     let Some(control) = out.control()? else { return Ok(()) };
     let layout = wal.layout(wal.overlay.live(control)?);
     while !wal.deferred.is_empty() {

@@ -128,7 +128,8 @@ impl Visitor for ArchiveWriter<'_> {
 }
 
 impl Inspecting for ArchiveWriter<'_> {
+    /// It waits for `PG_VERSION` too, so that no WAL is dropped by the rules of another major.
     fn control(&mut self) -> Result<Option<Control>> {
-        self.inspector.control()
+        Ok(self.inspector.control()?.filter(|_| self.inspector.has_version()))
     }
 }

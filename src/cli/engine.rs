@@ -17,8 +17,8 @@ pub(super) struct EngineArgs {
     /// Where temporary datadirs go [default: the system's temporary directory]
     #[arg(long, value_name = "DIR")]
     pub scratch_dir: Option<PathBuf>,
-    /// Where PGlite is looked for and installed [default: the working directory, NODE_PATH, then
-    /// the user's cache]
+    /// Where PGlite is looked for and installed [default: the working directory and its parents,
+    /// NODE_PATH, then the user's cache]
     #[arg(long, value_name = "DIR")]
     engine_dir: Option<PathBuf>,
     /// Fetch the PGlite and the packages that the database needs from npm, without asking
@@ -45,6 +45,7 @@ impl EngineArgs {
             extensions: self.extension.clone(),
             timeout: self.engine_timeout,
             downloads: if self.install_engine { Downloads::Allowed } else { Downloads::Forbidden },
+            install_command: None,
         }
     }
 
@@ -58,11 +59,11 @@ impl EngineArgs {
     }
 }
 
-/// Enter alone means yes, and the end of the input no.
+/// Enter alone means no, since it may have been typed while the restore ran.
 fn ask(question: &str) -> bool {
     // The progress bar of the restore may still be on this line.
-    eprint!("\r\x1b[2K{} [Y/n] ", printable(question));
+    eprint!("\r\x1b[2K{} [y/N] ", printable(question));
     let mut answer = String::new();
     let was_answered = io::stdin().read_line(&mut answer).is_ok_and(|length| length > 0);
-    was_answered && ["", "y", "yes"].contains(&answer.trim().to_lowercase().as_str())
+    was_answered && ["y", "yes"].contains(&answer.trim().to_lowercase().as_str())
 }

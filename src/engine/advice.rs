@@ -20,12 +20,31 @@ pub(super) fn how_to_install(options: &EngineOptions) -> String {
     match &options.version {
         Some(version) => format!("add --install-engine, or run: {}", by_hand(version)),
         None => format!(
-            "add --install-engine, which fetches the version that fits the database, or run \
-             `archiver engine install --secondary URL` once. To do it by hand, give your app's \
-             version, for example: {}",
+            "add --install-engine, which fetches the version that fits the database{}. To do it \
+             by hand, give your app's version, for example: {}",
+            install_for_database(options)
+                .map(|it| format!(", or run `{it}` once"))
+                .unwrap_or_default(),
             by_hand(EXAMPLE_VERSION)
         ),
     }
+}
+
+/// The command that learns from the backups what to install, where there are backups to name.
+fn install_for_database(options: &EngineOptions) -> Option<String> {
+    Some(format!("{}{}", options.install_command.as_ref()?, dir_flag(options)))
+}
+
+fn install_version(options: &EngineOptions, version: &str, needs: &Needs) -> String {
+    let mut command = format!("archiver engine install --pglite-version {version}");
+    for package in needs.packages(version).iter().filter(|it| !needs.tools.contains(it)) {
+        command += &format!(" --extension {}", package.name());
+    }
+    command + &dir_flag(options)
+}
+
+fn dir_flag(options: &EngineOptions) -> String {
+    options.dir.as_ref().map(|dir| format!(" --engine-dir {}", quote(dir))).unwrap_or_default()
 }
 
 /// What is needed, as in "PGlite 0.6.3 with @electric-sql/pglite-pgvector".
@@ -59,22 +78,13 @@ pub(super) fn nothing_fits(
         [] => "none is installed".into(),
         _ => installed.iter().take(3).map(describe).collect::<Vec<_>>().join(", and "),
     };
-    let mut command = String::from("archiver engine install");
-    match version {
-        Some(version) => {
-            command += &format!(" --pglite-version {version}");
-            for package in needs.packages(version).iter().filter(|it| !needs.tools.contains(it)) {
-                command += &format!(" --extension {}", package.name());
-            }
-        }
-        None => command += " --secondary URL",
-    }
-    if let Some(dir) = &options.dir {
-        command += &format!(" --engine-dir {}", quote(dir));
-    }
+    let command = match version {
+        Some(version) => Some(install_version(options, version, needs)),
+        None => install_for_database(options),
+    };
+    let or_run = command.map(|it| format!(", or run: {it}")).unwrap_or_default();
     format!(
-        "the database is Postgres {} and needs {}, but {found}; add --install-engine, or run: \
-         {command}",
+        "the database is Postgres {} and needs {}, but {found}; add --install-engine{or_run}",
         needs.postgres,
         wanted(version, needs)
     )

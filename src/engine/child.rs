@@ -173,10 +173,16 @@ impl<T: Task> Job<'_, T> {
                     (session.postgres_version, session.boot_time) = (version, started.elapsed());
                 }
                 Reply::NeedsExtensions(names) => return Ok(Outcome::NeedsExtensions(names)),
-                Reply::MissingExtension(name) => tracing::warn!(
-                    "the database uses the extension {name}, which {engine} lacks; install its npm \
-                     package there, and name that with --extension"
-                ),
+                Reply::MissingExtension(name) => {
+                    let problem = format!(
+                        "the database uses the extension {name}, which {engine} lacks; install its \
+                         npm package there, and name that with --extension"
+                    );
+                    if T::NEEDS_EVERY_EXTENSION {
+                        bail!(problem);
+                    }
+                    tracing::warn!("{problem}");
+                }
                 Reply::Event(event) => on_event(event)?,
                 Reply::Failed { source, message } => {
                     return Err(match source {

@@ -69,7 +69,9 @@ pub(super) fn installed(options: &EngineOptions, preferred: Option<&str>) -> Vec
         None => {
             let node_path = env::var_os("NODE_PATH").unwrap_or_default();
             let listed = env::split_paths(&node_path).filter(|it| !it.as_os_str().is_empty());
-            std::iter::once(MODULES.into()).chain(listed).collect()
+            // A workspace hoists its packages into a parent, where Node finds them too.
+            let here = env::current_dir().unwrap_or_default();
+            here.ancestors().map(|dir| dir.join(MODULES)).chain(listed).collect()
         }
     };
     let entries = fs::read_dir(cache(options)).into_iter().flatten().flatten();

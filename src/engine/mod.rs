@@ -27,7 +27,8 @@ use self::{
 use crate::{
     archive::inspect::VERSION_FILE,
     error::{FileContext, damaged, usage},
-    pipeline::blocking::Worker,
+    hint::CommandLine,
+    pipeline::blocking::{self, Worker},
     postgres::control::{self, Control},
 };
 
@@ -38,7 +39,8 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30 * 60);
 #[non_exhaustive]
 pub struct EngineOptions {
     /// The directory in which `npm install` or `archiver engine install` put PGlite. The default
-    /// is to look in the working directory, then in `NODE_PATH`, then in the user's cache.
+    /// is to look in the working directory and its parents, then in `NODE_PATH`, then in the
+    /// user's cache.
     pub dir: Option<PathBuf>,
     /// The exact version of PGlite. The default is the first one found that fits the database.
     pub version: Option<String>,
@@ -47,6 +49,8 @@ pub struct EngineOptions {
     /// How long Postgres may run. The default is 30 minutes.
     pub timeout: Option<Duration>,
     pub(crate) downloads: Downloads,
+    /// The `engine install` that reads this database's backups, for messages to offer.
+    pub(crate) install_command: Option<CommandLine>,
 }
 
 /// Whether a missing PGlite or package may be fetched from npm.
@@ -151,7 +155,19 @@ impl Engine {
     pub async fn install_version(&self, version: &str) -> Result<Pglite> {
         let extensions = self.options.extensions.clone();
         let needs = Needs { tools: ConnectAll::TOOLS, extensions, ..Needs::default() };
-        install::install(&self.options, version, &needs).await
+        let pglite = install::install(&self.options, version, &needs).await?;
+        if needs.extensions.is_empty() {
+            return Ok(pglite);
+        }
+        // A name outside the table may be one of PGlite's own, which only loading it can tell.
+        let timeout = self.timeout();
+        blocking::run(move |worker| {
+            let extensions = &needs.extensions;
+            let job = Job { pglite: &pglite, datadir: None, extensions, timeout, task: &Version };
+            job.run(&worker, &mut |()| Ok(()))?;
+            Ok(pglite)
+        })
+        .await
     }
 
     /// The first installed PGlite that has all that is needed.

@@ -27,6 +27,8 @@ pub(crate) trait Task: Serialize {
     const MODULE: &'static str;
     /// The packages that it loads with `cluster.require`.
     const TOOLS: &'static [Package] = &[];
+    /// Whether an extension that cannot be found is an error even if no query needs it.
+    const NEEDS_EVERY_EXTENSION: bool = false;
     type Event: DeserializeOwned;
 }
 
@@ -46,6 +48,7 @@ pub(crate) struct ConnectAll;
 impl Task for ConnectAll {
     const MODULE: &'static str = "connect-all.mjs";
     const TOOLS: &'static [Package] = &[Package::Tools, Package::Socket];
+    const NEEDS_EVERY_EXTENSION: bool = true;
     type Event = ();
 }
 

@@ -12,8 +12,8 @@ use super::status::Archived;
 use crate::{
     error::damaged,
     hint,
-    postgres::version,
-    primary::{self, Primary, manifest::State},
+    postgres::{control::Control, version::Postgres},
+    primary::{self, Primary, manifest::State, postgres_version::Found},
     retention::{self, Policy},
     secondary::{Secondary, index::Index, keys},
     store::{MAX_CLOCK_SKEW, ObjectLock, Store, StoreErrorKind, SwapMethod, Versioning},
@@ -191,18 +191,27 @@ async fn postgres_version(primary: &Primary) -> Result<Finding> {
     let Ok(State::Committed(manifest)) = primary.state().await else {
         return skipped("there is no database to read it from");
     };
-    match primary::postgres_version::read(primary, &manifest).await {
-        Ok(Some(major)) if version::is_known(&major) => {
-            ok(format!("Postgres {major} is supported"))
-        }
-        Ok(Some(major)) => warning(format!(
-            "Postgres {major} is backed up unchecked, and its WAL cannot be followed; this \
-             archiver knows {}, so upgrade it",
-            version::known_majors()
-        )),
-        Ok(None) => skipped("the start of the snapshot does not tell"),
-        Err(error) => skipped(format!("the snapshot does not tell: {error:#}")),
+    let Found { major, control } = match primary::postgres_version::read(primary, &manifest).await {
+        Ok(Some(found)) => found,
+        Ok(None) => return skipped("the start of the snapshot does not tell"),
+        Err(error) => return skipped(format!("the snapshot does not tell: {error:#}")),
+    };
+    let postgres = Postgres { major: &major, layout: control.and_then(Control::unknown_layout) };
+    if !postgres.is_known() {
+        return warning(format!(
+            "Postgres {major} is backed up unchecked, and its WAL cannot be followed: {}",
+            postgres.why_unknown()
+        ));
     }
+    let limit = match control.and_then(Control::cluster) {
+        Some(cluster) if cluster.has_checksums => "",
+        Some(_) => ", but this database has no page checksums, so damage inside a page is not seen",
+        None => {
+            "; its pg_control lies too deep in the snapshot to read here, and a backup warns \
+                 if it has no page checksums or an unknown layout"
+        }
+    };
+    ok(format!("Postgres {major} is supported{limit}"))
 }
 
 async fn secondary_index(secondary: &Secondary) -> Result<Index> {

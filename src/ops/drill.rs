@@ -73,7 +73,10 @@ pub(crate) async fn run(secondary: &Secondary, options: &DrillOptions) -> Result
     if options.checks.iter().any(|sql| sql.trim().is_empty()) {
         return Err(usage!("--sql is empty, and an empty check could never fail"));
     }
-    let engine = Engine::find(&options.engine).await?;
+    let identity = (!options.identities.is_empty()).then_some(["--identity", "FILE"]);
+    let install = secondary.command("engine install").with(identity.into_iter().flatten());
+    let engine = EngineOptions { install_command: Some(install), ..options.engine.clone() };
+    let engine = Engine::find(&engine).await?;
     let wanted =
         RestoreOptions { identities: options.identities.clone(), ..options.restore.clone() };
     let copy = TemporaryCopy::restore(secondary, &wanted, options.scratch_dir.clone()).await?;

@@ -3,7 +3,12 @@
 use anyhow::Result;
 
 use super::{
-    PAGE, lsn::Lsn, page::BLOCKS_PER_FILE, u32_at, u64_at, version::Layout, wal::WalLayout,
+    PAGE,
+    lsn::Lsn,
+    page::BLOCKS_PER_FILE,
+    u32_at, u64_at,
+    version::{Layout, UnknownLayout},
+    wal::WalLayout,
 };
 use crate::error::damaged;
 
@@ -21,9 +26,7 @@ const CHECKSUMS_ON: u32 = 1;
 pub(crate) enum Control {
     Known(Cluster, &'static Layout),
     /// A Postgres whose layout we do not know.
-    Unknown {
-        version: u32,
-    },
+    Unknown(UnknownLayout),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -37,6 +40,7 @@ pub(crate) struct Cluster {
 }
 
 impl Control {
+    /// The result holds for the pages and the WAL only after [`Control::of_major`].
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         let version = u32_at(bytes, VERSION_AT);
         let layout = Layout::of_control_version(version);
@@ -45,13 +49,14 @@ impl Control {
         }
         let layout = match layout {
             Some(layout) if has_crc_at(bytes, layout.offsets.crc) => layout,
-            None if is_other_release(version, bytes) => return Ok(Self::Unknown { version }),
+            None if is_other_release(version, bytes) => return Ok(Self::unknown(version)),
             _ => return Err(damaged!("{PATH} fails its checksum")),
         };
         let (at, page) = (&layout.offsets, PAGE as u32);
         let sizes = [at.block_size, at.block_size + 4, at.wal_block_size];
         if sizes.map(|at| u32_at(bytes, at)) != [page, BLOCKS_PER_FILE, page] {
-            return Ok(Self::Unknown { version });
+            let layout = UnknownLayout { control_version: version, unusual_sizes: true };
+            return Ok(Self::Unknown(layout));
         }
         let (checkpoint, redo) = (Lsn(u64_at(bytes, CHECKPOINT_AT)), Lsn(u64_at(bytes, REDO_AT)));
         let wal_file_bytes = u32_at(bytes, at.wal_block_size + 4).into();
@@ -64,10 +69,31 @@ impl Control {
         }
     }
 
+    /// What it is in a datadir whose `PG_VERSION` says `major`. A new major may keep the version
+    /// of `pg_control` and still change the WAL.
+    pub fn of_major(self, major: &str) -> Self {
+        let Self::Known(cluster, &Layout { control_version, .. }) = self else { return self };
+        match Layout::find(control_version, major) {
+            Some(layout) => Self::Known(cluster, layout),
+            None => Self::unknown(control_version),
+        }
+    }
+
+    fn unknown(control_version: u32) -> Self {
+        Self::Unknown(UnknownLayout { control_version, unusual_sizes: false })
+    }
+
+    pub fn unknown_layout(self) -> Option<UnknownLayout> {
+        match self {
+            Self::Known(..) => None,
+            Self::Unknown(layout) => Some(layout),
+        }
+    }
+
     pub fn cluster(self) -> Option<Cluster> {
         match self {
             Self::Known(cluster, _) => Some(cluster),
-            Self::Unknown { .. } => None,
+            Self::Unknown(_) => None,
         }
     }
 }
@@ -139,14 +165,19 @@ mod tests {
     fn every_flipped_bit_is_damage_and_another_release_is_not() {
         for layout in LAYOUTS {
             let mut bytes = build_as(layout, &CLUSTER);
-            assert_eq!(Control::parse(&bytes).unwrap(), Control::Known(CLUSTER, layout));
+            let control = Control::parse(&bytes).unwrap();
+            assert_eq!(
+                control.of_major(&layout.major.to_string()),
+                Control::Known(CLUSTER, layout)
+            );
+            assert_eq!(control.of_major("99"), Control::unknown(layout.control_version));
             for bit in 0..(layout.offsets.crc + 4) * 8 {
                 bytes[bit / 8] ^= 1 << (bit % 8);
                 assert!(Control::parse(&bytes).is_err(), "Postgres {}, bit {bit}", layout.major);
                 bytes[bit / 8] ^= 1 << (bit % 8);
             }
             bytes[8..12].copy_from_slice(&9900u32.to_le_bytes());
-            assert_eq!(Control::parse(&bytes).unwrap(), Control::Unknown { version: 9900 });
+            assert_eq!(Control::parse(&bytes).unwrap(), Control::unknown(9900));
         }
     }
 
@@ -156,7 +187,7 @@ mod tests {
         bytes[8..12].copy_from_slice(&1906u32.to_le_bytes());
         assert!(Control::parse(&bytes).is_err());
         seal(&mut bytes);
-        assert_eq!(Control::parse(&bytes).unwrap(), Control::Unknown { version: 1906 });
+        assert_eq!(Control::parse(&bytes).unwrap(), Control::unknown(1906));
     }
 
     #[test]

@@ -3,11 +3,13 @@
 //! The values are those of `ControlFileData` in `pg_control.h` and of `XLOG_PAGE_MAGIC` in
 //! `xlog_internal.h`. Page checksums, WAL record headers and commit times are the same in all rows.
 
+use serde::{Deserialize, Serialize};
+
 /// One major version's formats.
 #[derive(Debug, PartialEq)]
 pub(crate) struct Layout {
     pub major: u32,
-    /// `pg_control_version`
+    /// `pg_control_version`. Majors may share one, as 13 to 16 do, and then share `offsets` too.
     pub control_version: u32,
     /// The first two bytes of each WAL page.
     pub wal_magic: u16,
@@ -41,6 +43,12 @@ pub(crate) const LAYOUTS: &[Layout] = &[
 ];
 
 impl Layout {
+    /// `major` is as `PG_VERSION` spells it.
+    pub fn find(control_version: u32, major: &str) -> Option<&'static Self> {
+        rows_of(major).find(|layout| layout.control_version == control_version)
+    }
+
+    /// A row by which such a `pg_control` can be read. It may be another major's.
     pub fn of_control_version(version: u32) -> Option<&'static Self> {
         LAYOUTS.iter().find(|layout| layout.control_version == version)
     }
@@ -56,12 +64,60 @@ impl Layout {
     }
 }
 
-/// Whether the table has this major version, as `PG_VERSION` spells it.
-pub(crate) fn is_known(major: &str) -> bool {
-    LAYOUTS.iter().any(|layout| major.parse() == Ok(layout.major))
+/// What `pg_control` said of a database whose pages and WAL could not be checked.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct UnknownLayout {
+    pub control_version: u32,
+    /// Whether it was built with other sizes of blocks or table files, which no row can describe.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unusual_sizes: bool,
 }
 
-/// The major versions in the table, for messages.
-pub(crate) fn known_majors() -> String {
-    format!("{} to {}", LAYOUTS[0].major, LAYOUTS[LAYOUTS.len() - 1].major)
+/// A Postgres as far as it was seen, by this archiver or by an earlier one.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Postgres<'a> {
+    /// As `PG_VERSION` spells it.
+    pub major: &'a str,
+    /// Without it, the major alone decides.
+    pub layout: Option<UnknownLayout>,
+}
+
+impl Postgres<'_> {
+    /// Whether this archiver can check its pages and WAL.
+    pub fn is_known(self) -> bool {
+        match self.layout {
+            Some(it) => !it.unusual_sizes && Layout::find(it.control_version, self.major).is_some(),
+            None => rows_of(self.major).next().is_some(),
+        }
+    }
+
+    /// Why it cannot, and the remedy if there is one.
+    pub fn why_unknown(self) -> String {
+        let major = self.major;
+        match self.layout.filter(|_| rows_of(major).next().is_some()) {
+            Some(UnknownLayout { unusual_sizes: true, .. }) => {
+                format!("this build of Postgres {major} has an unusual block or file size")
+            }
+            Some(UnknownLayout { control_version, .. }) => format!(
+                "this archiver does not know Postgres {major} with pg_control version \
+                 {control_version}; upgrade it"
+            ),
+            None => format!(
+                "this archiver knows Postgres {} to {}, and not Postgres {major}; upgrade it",
+                LAYOUTS[0].major,
+                LAYOUTS[LAYOUTS.len() - 1].major
+            ),
+        }
+    }
+}
+
+/// What a `PG_VERSION` file says.
+pub(crate) fn major_in(file: &[u8]) -> String {
+    String::from_utf8_lossy(file).trim().chars().take(16).collect()
+}
+
+fn rows_of(major: &str) -> impl Iterator<Item = &'static Layout> + use<> {
+    let major = major.parse().ok();
+    LAYOUTS.iter().filter(move |layout| Some(layout.major) == major)
 }

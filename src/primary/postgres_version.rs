@@ -1,4 +1,4 @@
-//! Reads the version of Postgres from the start of a snapshot.
+//! Reads the version of Postgres and `pg_control` from the start of a snapshot.
 
 use anyhow::Result;
 
@@ -6,29 +6,50 @@ use super::{Primary, manifest::Manifest};
 use crate::{
     archive::{encryption::Identities, inspect::VERSION_FILE, reader, tar::TarReader},
     pipeline::blocking,
+    postgres::{
+        PAGE,
+        control::{self, Control},
+        version,
+    },
 };
 
 /// The datadir and each database in it have a version file, so one comes early in any order.
+/// `pg_control` may follow all the tables.
 const MAX_BYTES: u64 = 64 << 20;
 
-/// The major version, or `None` if the start of the snapshot does not tell.
-pub(crate) async fn read(primary: &Primary, manifest: &Manifest) -> Result<Option<String>> {
+/// What the start of a snapshot tells.
+pub(crate) struct Found {
+    pub major: String,
+    pub control: Option<Control>,
+}
+
+/// `None` if not even a version file comes early.
+pub(crate) async fn read(primary: &Primary, manifest: &Manifest) -> Result<Option<Found>> {
     let snapshot = primary.source.snapshot(manifest).await?;
     blocking::run(move |worker| {
         let plain = reader::decode(worker.chunks(snapshot.body), &Identities::default())?;
-        let (mut tar, mut skipped) = (TarReader::new(plain), 0);
+        let (mut tar, mut bytes_seen) = (TarReader::new(plain), 0);
+        let (mut major, mut control, mut has_main_version) = (None, None, false);
         while let Some(member) = tar.next_member()? {
-            if member.path.rsplit('/').next() == Some(VERSION_FILE) {
-                let mut text = [0; 16];
-                tar.fill(&mut text)?;
-                return Ok(Some(String::from_utf8_lossy(&text).trim_matches(['\0', '\n']).into()));
+            let mut contents = || {
+                let mut bytes = vec![0; member.size.min(PAGE as u64) as usize];
+                tar.fill(&mut bytes).map(|_| bytes)
+            };
+            if member.path == control::PATH {
+                control = Some(Control::parse(&contents()?)?);
+            } else if member.path == VERSION_FILE
+                || major.is_none() && member.path.rsplit('/').next() == Some(VERSION_FILE)
+            {
+                major = Some(version::major_in(&contents()?));
             }
-            skipped += member.size;
-            if skipped > MAX_BYTES {
+            bytes_seen += member.size;
+            // The datadir's own version file decides, as it does in a backup.
+            has_main_version |= member.path == VERSION_FILE;
+            if bytes_seen > MAX_BYTES || has_main_version && control.is_some() {
                 break;
             }
         }
-        Ok(None)
+        Ok(major.map(|major| Found { control: control.map(|it| it.of_major(&major)), major }))
     })
     .await
 }

@@ -208,6 +208,8 @@ impl Index {
             let copies = copies.entry(entry.commit_id()).or_default();
             let serves = |copy: &&Entry| {
                 !is_broken(copy)
+                    // Only an entry that names the unknown layout shows that no base can be made.
+                    && (copy.is_base() || entry.unknown_layout.is_none_or(|it| copy.unknown_layout == Some(it)))
                     && copy.encryption() == entry.encryption()
                     && (copy.is_base() || !entry.is_base())
                     && (copy.damaged.is_none() || entry.damaged.is_some())

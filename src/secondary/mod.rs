@@ -62,7 +62,7 @@ impl Secondary {
     /// `archiver COMMAND`, with the flags that name this store.
     pub(crate) fn command(&self, command: &str) -> CommandLine {
         let flags = ["--secondary".into(), self.store.url("")];
-        CommandLine::archiver([command]).with(flags).with(&self.access_flags)
+        CommandLine::archiver(command.split(' ')).with(flags).with(&self.access_flags)
     }
 
     /// An index that is absent reads as empty. One that cannot be read is an error.

@@ -87,3 +87,14 @@ fn an_extension_that_does_not_load_is_the_engines_fault_and_no_damage() {
     fs::write(app.path(bundle), archive::gzip(&files.bytes())).unwrap();
     in_app(drill(&cold), &app.path("")).run().fails(1).says("the extension vector does not load");
 }
+
+#[test]
+fn a_pglite_that_a_workspace_hoisted_into_a_parent_is_found() {
+    let (cold, workspace) = (backed_up(&latest("0.6.3").bucket()), Bucket::dir());
+    let modules = peer::app_dir("0.6.3").join("node_modules");
+    std::os::unix::fs::symlink(modules, workspace.path("node_modules")).unwrap();
+    let app = workspace.path("packages/app");
+    fs::create_dir_all(&app).unwrap();
+    let report = Cache::with(&[]).lend_to(in_app(drill(&cold), &app)).run().ok().json();
+    assert_eq!(report["pgliteVersion"], "0.6.3");
+}

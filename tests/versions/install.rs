@@ -20,7 +20,7 @@ seen, answered = b'', 0
 try:
     while piece := os.read(terminal, 4096):
         seen += piece
-        if seen.count(b'[Y/n]') > answered:
+        if seen.count(b'[y/N]') > answered:
             answered += 1
             os.write(terminal, sys.argv[1].encode() + b'\\n')
 except OSError:
@@ -77,11 +77,16 @@ fn a_terminal_is_asked_once_and_no_means_no() {
         let command = archiver(["drill"]).secondary(&cold);
         cache.lend_to(command).under(["python3", "-c", TERMINAL, answer]).run()
     };
-    answering("n").exits(1).prints("This database needs PGlite 0.6.3").prints("--install-engine");
+    for no in ["n", ""] {
+        answering(no)
+            .exits(1)
+            .prints("This database needs PGlite 0.6.3")
+            .prints("--install-engine");
+    }
     assert_eq!(cache.list(""), [""; 0]);
 
     let run = answering("y").ok().prints("2 tables, 3 rows, in postgres and search");
-    assert_eq!(run.stdout.matches("[Y/n]").count(), 1);
+    assert_eq!(run.stdout.matches("[y/N]").count(), 1);
     assert_eq!(cache.list(PACKAGES), ["pglite", "pglite-pgvector"]);
 }
 
@@ -114,7 +119,39 @@ fn a_name_or_version_cannot_choose_another_package() {
     assert_eq!(cache.list(""), [""; 0]);
 
     let names = ["--pglite-version", "0.6.3", "--extension", "citext,left-pad"];
-    cache.lend_to(install().args(names)).run().ok();
+    cache.lend_to(install().args(names)).run().fails(1).says("no extension left-pad");
     assert_eq!(cache.list(PACKAGES), ["pglite", "pglite-socket", "pglite-tools"]);
     assert!(!cache.path("pglite-0.6.3/node_modules/left-pad").exists());
+}
+
+#[test]
+fn an_extension_that_the_version_cannot_have_fails_the_install_by_name() {
+    let cache = Cache::with(&[]);
+    let with = |names| {
+        cache.lend_to(install().args(["--pglite-version", "0.6.3", "--extension", names])).run()
+    };
+    with("postgis").fails(1).says("no extension postgis");
+    with("citext,vector").ok().prints("pgvector@0.1.3");
+}
+
+#[test]
+fn an_extension_without_a_known_package_fails_the_install_and_a_drill_that_needs_none_warns() {
+    const HOMEMADE: &str = "
+        INSERT INTO pg_extension (oid, extname, extowner, extnamespace, extrelocatable, extversion)
+        VALUES (99999, 'homemade', 10, 2200, true, '1.0')";
+    let primary = latest("0.6.3").copy();
+    let mut writer = peer::Writer::open_on("0.6.3", &primary);
+    writer.sql(HOMEMADE);
+    writer.close();
+    let (cold, cache) = (backed_up(&primary), Cache::with(&[]));
+    let message = "the database uses the extension homemade, which PGlite 0.6.3";
+    cache.lend_to(install().secondary(&cold)).run().fails(1).says(message);
+    cache.lend_to(drill(&cold)).run().ok().says(message);
+}
+
+#[test]
+fn a_drill_without_an_engine_offers_the_install_for_its_own_secondary() {
+    let cold = Bucket::dir();
+    let run = Cache::with(&[]).lend_to(drill(&cold)).run().fails(1);
+    run.says(&format!("`archiver engine install --secondary {}", cold.url()));
 }

@@ -9,13 +9,14 @@ use std::{
 use anyhow::Result;
 
 use crate::{
-    archive::overlay::Overlay,
+    archive::{inspect::VERSION_FILE, overlay::Overlay},
     error::{FileContext, damaged},
     pipeline::chunks::{self, CHUNK_BYTES},
     postgres::{
         PAGE,
         control::{self, Control},
         lsn::Lsn,
+        version,
         wal::{self, LiveWal, WalLayout},
     },
 };
@@ -60,11 +61,13 @@ fn drop_dead(datadir: &Path, live: &LiveWal) -> Result<()> {
 
 /// Drops the datadir's dead WAL, and lays the overlay into what is left.
 pub(crate) fn apply(datadir: &Path, mut overlay: Overlay) -> Result<()> {
-    let path = datadir.join(control::PATH);
-    let bytes = File::open(&path).and_then(|mut file| chunks::read_chunk(&mut file, PAGE));
-    if let Some(live) =
-        overlay.live(Control::parse(&bytes.file("read", &path)?.unwrap_or_default())?)?
-    {
+    let read = |name: &str| {
+        let path = datadir.join(name);
+        let bytes = File::open(&path).and_then(|mut file| chunks::read_chunk(&mut file, PAGE));
+        bytes.file("read", &path).map(Option::unwrap_or_default)
+    };
+    let major = version::major_in(&read(VERSION_FILE)?);
+    if let Some(live) = overlay.live(Control::parse(&read(control::PATH)?)?.of_major(&major))? {
         drop_dead(datadir, &live)?;
     }
     while let Some((layout, (address, bytes))) = overlay.layout.zip(overlay.take()?) {

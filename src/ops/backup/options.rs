@@ -11,7 +11,6 @@ use crate::{
     error::usage,
     ops::transfer::TransferSlot,
     pipeline::progress::Progress,
-    postgres::version,
     primary::manifest::Manifest,
     retention::Policy,
     secondary::index::Index,
@@ -69,10 +68,16 @@ impl BackupOptions {
 
     /// Whether an existing copy of the manifest's commit is what this run would store.
     pub(super) fn is_met_by(&self, copy: &Entry, manifest: &Manifest) -> bool {
-        // Streaming the commit again gives no better base, unless its Postgres was unknown then.
-        let is_known_now = copy.stored_unchecked().is_some_and(version::is_known);
-        let may_be_base = copy.is_base() || copy.method == Some(Method::Stream) && !is_known_now;
-        copy.encryption() == self.encrypt_to.encryption()
-            && (may_be_base || !self.needs_base || manifest.end_lsn().is_none())
+        if copy.encryption() != self.encrypt_to.encryption() {
+            return false;
+        }
+        if copy.is_base() || !self.needs_base || manifest.end_lsn().is_none() {
+            return true;
+        }
+        // The copy is no base, and will do only if a new one would be none either.
+        match copy.stored_unchecked() {
+            Some(postgres) => !postgres.is_known(),
+            None => copy.method == Some(Method::Stream),
+        }
     }
 }

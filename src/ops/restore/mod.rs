@@ -171,7 +171,7 @@ impl Restore<'_> {
             }
             Written { dry_run: true, ..Written::default() }
         } else {
-            backup.unguarded().inspect(|warning| tracing::warn!("{warning}"));
+            backup.no_checksum_warning().inspect(|warning| tracing::warn!("{warning}"));
             let seq = stop_point.as_ref().map_or(backup.commit_seq, |it| it.stopped_at.commit_seq);
             let state = RestoredFrom {
                 generation: Some(backup.generation().into()),

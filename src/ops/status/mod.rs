@@ -18,10 +18,9 @@ pub(crate) use self::{
 };
 use crate::{
     commit::{Commit, Point},
-    entry::Entry,
+    entry::{Encryption, Entry},
     error::damaged,
     hint::Hint,
-    postgres::version,
     primary::{Primary, manifest::State},
     secondary::Secondary,
     time::{Stamp, roughly},
@@ -149,12 +148,14 @@ pub(crate) async fn run(
 
 /// Why no page or WAL record of `backup` has been checked, if none has.
 fn unchecked(backup: &Entry, secondary: &Secondary) -> Option<String> {
-    let major = backup.stored_unchecked().filter(|_| !backup.checked_later)?;
-    Some(if version::is_known(major) {
-        let verify = secondary.command("verify");
+    let postgres = backup.stored_unchecked().filter(|_| !backup.checked_later)?;
+    Some(if postgres.is_known() {
+        let (major, mut verify) = (postgres.major, secondary.command("verify"));
+        if backup.encryption() != Encryption::NONE {
+            verify = verify.with(["--identity", "FILE"]);
+        }
         format!("an archiver that did not know Postgres {major} stored it; `{verify}` checks it")
     } else {
-        let known = version::known_majors();
-        format!("it is Postgres {major}, and this archiver knows {known}; upgrade it")
+        postgres.why_unknown()
     })
 }

@@ -19,7 +19,7 @@ use crate::{
 enum Reading {
     Whole(Box<Findings>, Sha256),
     /// The stored bytes are those that were written, from a database with this damage or none.
-    Sealed(Option<Damage>),
+    StoredBytesIntact(Option<Damage>),
     Broken(String),
 }
 
@@ -80,18 +80,18 @@ impl<'a> Verifier<'a> {
         let Some(stored) = stored.map(|it| it.with_progress(&options.progress)) else {
             return Ok(None);
         };
-        let is_sealed = Format::of_key(&entry.key).encrypted && options.identities.is_empty();
-        if is_sealed && entry.sha256.is_some() {
+        let lacks_key = Format::of_key(&entry.key).encrypted && options.identities.is_empty();
+        if lacks_key && entry.sha256.is_some() {
             blocking::run(|worker| stored.consume(&worker, |_| Ok(()))).await?;
             // A mark of damage in the store may have replaced one that the backup was made with.
             let damage = match entry.is_damaged_in_store() {
                 true => secondary.read_sidecar(&entry.key).await?.and_then(|it| it.damaged),
                 false => entry.damaged.clone(),
             };
-            return Ok(Some(Reading::Sealed(damage)));
+            return Ok(Some(Reading::StoredBytesIntact(damage)));
         }
         let (mut findings, sha256, ()) = stored.inspect(&options.identities, ()).await?;
-        findings.unchecked = findings.unchecked.or(entry.unguarded().map(String::from));
+        findings.unchecked = findings.unchecked.or(entry.no_checksum_warning().map(String::from));
         match findings.description.as_ref().map(|it| &it.commit) {
             Some(held) if !entry.may_hold(held) => Err(damaged!(
                 "it holds commit {} of generation {} instead",
@@ -169,7 +169,7 @@ impl Reading {
                 let (reason, origin) = (reason.clone(), Origin::Store);
                 entry.damaged = Some(Damage { origin, reason, file: None, block: None });
             }
-            Self::Sealed(damage) => entry.damaged.clone_from(damage),
+            Self::StoredBytesIntact(damage) => entry.damaged.clone_from(damage),
             Self::Whole(findings, sha256) => match findings.damage.clone() {
                 // With no hash to vouch for the object, only a fresh copy can clear the primary.
                 Some(damage) if entry.sha256.is_none() => {
@@ -183,7 +183,10 @@ impl Reading {
                     }
                     match findings.cluster {
                         Some(_) => entry.checked_later = entry.stored_unchecked().is_some(),
-                        None => entry.postgres_version = Some(findings.postgres_version.clone()),
+                        None => {
+                            entry.postgres_version = Some(findings.postgres_version.clone());
+                            entry.unknown_layout = findings.unknown_layout;
+                        }
                     }
                     entry.damaged.take_if(|damage| damage.origin == Origin::Store);
                     entry.sha256 = Some(*sha256);
