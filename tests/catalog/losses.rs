@@ -171,14 +171,14 @@ fn wal_that_goes_on_past_a_backup_listed_from_its_key_is_the_latest() {
 #[test]
 fn wal_that_is_gone_altogether_is_warned_of_and_an_earlier_floor_is_repaired() {
     let (history, cold) = (fixture::history(), Bucket::dir());
-    for state in &history[..5] {
+    for state in &history[..6] {
         let primary = days_ago(state, 30);
         archive_wal(&primary, &cold).run().ok();
-        if state.commit.seq == 4 {
+        if state.commit.seq == 5 {
             backup(&primary, &cold).run().ok();
         }
     }
-    archive_wal(&history[5].bucket(), &cold).run().ok();
+    archive_wal(&history[6].bucket(), &cold).run().ok();
     backdate(&cold);
     prune(&cold).args(["--window-days", "7"]).run().ok();
     let set_floor = |chunk: u64| {
@@ -190,12 +190,12 @@ fn wal_that_is_gone_altogether_is_warned_of_and_an_earlier_floor_is_repaired() {
     assert!(floor > 1, "the prune took no chunk");
 
     set_floor(u64::MAX);
-    archive_wal(&history[5].bucket(), &cold).run().fails(3).says("walFloor");
+    archive_wal(&history[6].bucket(), &cold).run().fails(3).says("walFloor");
     set_floor(1);
     verify_all(&cold).run().exits(3);
     archiver(["repair-index"]).secondary(&cold).run().ok();
     verify_all(&cold).run().ok();
 
-    (floor..=6).for_each(|number| cold.delete(&wal::chunk_key(number)));
+    (floor..=7).for_each(|number| cold.delete(&wal::chunk_key(number)));
     plan(&cold, &["--latest"]).run().ok().says("may have been archived, and lost");
 }
