@@ -4,6 +4,7 @@ mod chart;
 mod compare;
 mod data;
 mod fleet;
+mod history;
 mod measure;
 mod memory;
 mod network;
@@ -13,7 +14,7 @@ mod support;
 mod wal;
 mod windows;
 
-const SUITES: [(&str, fn()); 8] = [
+const SUITES: [(&str, fn()); 9] = [
     ("data", data::prepare),
     ("compare", compare::run),
     ("scale", scale::run),
@@ -21,6 +22,7 @@ const SUITES: [(&str, fn()); 8] = [
     ("fleet", fleet::run),
     ("wal", wal::run),
     ("windows", windows::run),
+    ("history", history::run),
     ("memory", memory::run),
 ];
 

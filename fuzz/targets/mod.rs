@@ -4,6 +4,7 @@
 //! can guess them and the parser behind them would never be reached.
 
 mod archive;
+mod changes;
 mod text;
 mod wal;
 
@@ -25,6 +26,7 @@ pub const TARGETS: &[Target] = &[
     Target { name: "control", run: wal::control, seeds: wal::control_seeds },
     Target { name: "records", run: wal::records, seeds: wal::records_seeds },
     Target { name: "chunk", run: wal::chunk, seeds: wal::chunk_seeds },
+    Target { name: "changes", run: changes::changes, seeds: changes::changes_seeds },
     Target { name: "time", run: text::time, seeds: text::time_seeds },
     Target { name: "url", run: text::url, seeds: text::url_seeds },
     Target { name: "manifest", run: text::manifest, seeds: text::manifest_seeds },

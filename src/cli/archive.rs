@@ -98,4 +98,10 @@ impl IdentityArgs {
     pub fn read(&self) -> Result<Identities> {
         Ok(Identities::read(&self.identity)?)
     }
+
+    /// The same flags, for a command that is offered to the user.
+    pub fn flags(&self) -> Vec<String> {
+        let flag = |path: &PathBuf| ["--identity".into(), path.to_string_lossy().into()];
+        self.identity.iter().flat_map(flag).collect()
+    }
 }

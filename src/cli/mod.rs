@@ -11,6 +11,7 @@ mod engine;
 mod engine_install;
 mod fleet;
 mod forecast;
+mod history;
 mod list;
 mod logging;
 mod manual;
@@ -82,6 +83,7 @@ enum Command {
     Prune(prune::Args),
     Verify(verify::Args),
     Drill(drill::Args),
+    History(history::Args),
     Engine(engine_install::Args),
     Accept(accept::Args),
     RepairIndex(repair::Args),
@@ -103,6 +105,7 @@ impl Command {
             Self::Prune(args) => until_signal(args.run(out)).await,
             Self::Verify(args) => until_signal(args.run(out)).await,
             Self::Drill(args) => until_signal(args.run(out)).await,
+            Self::History(args) => until_signal(args.run(out)).await,
             Self::Engine(args) => until_signal(args.run(out)).await,
             Self::Accept(args) => until_signal(args.run(out)).await,
             Self::RepairIndex(args) => until_signal(args.run(out)).await,

@@ -18,6 +18,10 @@ impl Output {
         Self { json, bar }
     }
 
+    pub fn is_json(&self) -> bool {
+        self.json
+    }
+
     pub fn progress(&self) -> Progress {
         self.bar.clone().map_or_else(Progress::default, |bar| {
             Progress::new(move |done, total| {

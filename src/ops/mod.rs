@@ -7,6 +7,7 @@ pub(crate) mod doctor;
 pub(crate) mod drill;
 pub(crate) mod follow;
 pub(crate) mod forecast;
+pub(crate) mod history;
 pub(crate) mod install_engine;
 pub(crate) mod list;
 mod observation;

@@ -2,17 +2,28 @@
 //!
 //! The layout is that of `xlogrecord.h`, which is the same from Postgres 16 to 19.
 
-use super::PAGE;
+use super::{PAGE, pglz};
 
 /// The resource managers whose records are read, as `rmgrlist.h` numbers them.
 pub(crate) mod manager {
+    pub const XLOG: u8 = 0;
     pub const TRANSACTION: u8 = 1;
+    pub const STORAGE: u8 = 2;
+    pub const STANDBY: u8 = 8;
+    pub const HEAP2: u8 = 9;
+    pub const HEAP: u8 = 10;
 }
 
 const MAX_BLOCK_ID: u8 = 32;
+const TOP_LEVEL_XID: u8 = 252;
+const ORIGIN: u8 = 253;
+const MAIN_DATA_LONG: u8 = 254;
+const MAIN_DATA_SHORT: u8 = 255;
+const MAIN_FORK: u8 = 0;
 const HAS_IMAGE: u8 = 0x10;
 const SAME_FILE: u8 = 0x80;
 const IMAGE_HAS_HOLE: u8 = 0x01;
+const IMAGE_PGLZ: u8 = 0x04;
 const IMAGE_COMPRESSION: u8 = 0x1C;
 
 /// The file of a table or an index. The tablespace is left out, since PGlite has no others.
@@ -29,7 +40,26 @@ pub(crate) struct Body<'a> {
     pub xid: u32,
     pub manager: u8,
     pub info: u8,
+    /// Pages of the visibility map and the free space map are left out.
+    pub blocks: Vec<Block<'a>>,
     pub main: &'a [u8],
+}
+
+/// A page that a record touches.
+#[derive(Debug)]
+pub(crate) struct Block<'a> {
+    id: u8,
+    pub file: FileId,
+    pub number: u32,
+    /// The whole page after the change. With one, `data` is usually left out.
+    pub image: Option<Image<'a>>,
+    pub data: &'a [u8],
+}
+
+#[derive(Debug)]
+pub(crate) struct Image<'a> {
+    header: ImageHeader,
+    stored: &'a [u8],
 }
 
 /// Reads fields off the front of a slice. Each method returns `None` at its end.
@@ -70,35 +100,98 @@ impl<'a> Body<'a> {
     pub fn parse(record: &'a [u8]) -> Option<Self> {
         let mut fields = Fields(record);
         let header = fields.take(24)?;
-        let (mut payload, mut main) = (0, 0);
+        let (mut headers, mut payload, mut main) = (Vec::<BlockHeader>::new(), 0, 0);
         while fields.0.len() > payload {
             match fields.u8()? {
-                id @ (254 | 255) => {
-                    main = if id == 255 { fields.u8()?.into() } else { fields.u32()? as usize };
+                id @ (MAIN_DATA_SHORT | MAIN_DATA_LONG) => {
+                    let is_short = id == MAIN_DATA_SHORT;
+                    main = if is_short { fields.u8()?.into() } else { fields.u32()? as usize };
                     break;
                 }
-                253 => drop(fields.take(2)?),
-                252 => drop(fields.take(4)?),
-                ..=MAX_BLOCK_ID => {
-                    let flags = fields.u8()?;
-                    payload += usize::from(fields.u16()?);
-                    if flags & HAS_IMAGE != 0 {
-                        let (length, _hole, info) = (fields.u16()?, fields.u16()?, fields.u8()?);
-                        payload += Some(usize::from(length)).filter(|it| *it <= PAGE)?;
-                        if info & IMAGE_HAS_HOLE != 0 && info & IMAGE_COMPRESSION != 0 {
-                            fields.u16()?;
-                        }
-                    }
-                    if flags & SAME_FILE == 0 {
-                        fields.file()?;
-                    }
-                    fields.u32()?;
+                ORIGIN => drop(fields.take(2)?),
+                TOP_LEVEL_XID => drop(fields.take(4)?),
+                id @ ..=MAX_BLOCK_ID if headers.last().is_none_or(|last| last.id < id) => {
+                    let block = BlockHeader::parse(id, &mut fields, headers.last())?;
+                    payload += block.data_bytes + block.image.map_or(0, |it| it.stored_bytes);
+                    headers.push(block);
                 }
                 _ => return None,
             }
         }
-        fields.take(payload)?;
+        let mut blocks = Vec::with_capacity(headers.len());
+        for BlockHeader { id, fork, file, number, image, data_bytes } in headers {
+            let image = match image {
+                Some(header) => Some(Image { header, stored: fields.take(header.stored_bytes)? }),
+                None => None,
+            };
+            let data = fields.take(data_bytes)?;
+            blocks.extend((fork == MAIN_FORK).then_some(Block { id, file, number, image, data }));
+        }
         let (xid, info, manager) = (super::u32_at(header, 4), header[16], header[17]);
-        (fields.0.len() == main).then_some(Self { xid, manager, info, main: fields.0 })
+        (fields.0.len() == main).then_some(Self { xid, manager, info, blocks, main: fields.0 })
+    }
+
+    pub fn block(&self, id: u8) -> Option<&Block<'a>> {
+        self.blocks.iter().find(|block| block.id == id)
+    }
+}
+
+struct BlockHeader {
+    id: u8,
+    fork: u8,
+    file: FileId,
+    number: u32,
+    image: Option<ImageHeader>,
+    data_bytes: usize,
+}
+
+impl BlockHeader {
+    fn parse(id: u8, fields: &mut Fields, before: Option<&Self>) -> Option<Self> {
+        let (flags, data_bytes) = (fields.u8()?, fields.u16()?.into());
+        let image = if flags & HAS_IMAGE != 0 { Some(ImageHeader::parse(fields)?) } else { None };
+        let file = if flags & SAME_FILE != 0 { before?.file } else { fields.file()? };
+        Some(Self { id, fork: flags & 0x0F, file, number: fields.u32()?, image, data_bytes })
+    }
+}
+
+/// An image leaves out the hole, which is the unused middle of its page.
+#[derive(Debug, Clone, Copy)]
+struct ImageHeader {
+    stored_bytes: usize,
+    hole_at: usize,
+    hole_bytes: usize,
+    compression: u8,
+}
+
+impl ImageHeader {
+    fn parse(fields: &mut Fields) -> Option<Self> {
+        let (stored_bytes, hole_at, info) =
+            (fields.u16()?.into(), fields.u16()?.into(), fields.u8()?);
+        let compression = info & IMAGE_COMPRESSION;
+        let hole_bytes = match (compression, info & IMAGE_HAS_HOLE) {
+            (0, _) => PAGE.checked_sub(stored_bytes)?,
+            (_, 0) => 0,
+            _ => fields.u16()?.into(),
+        };
+        (hole_at + hole_bytes <= PAGE).then_some(Self {
+            stored_bytes,
+            hole_at,
+            hole_bytes,
+            compression,
+        })
+    }
+}
+
+impl Image<'_> {
+    pub fn page(&self) -> Result<Vec<u8>, &'static str> {
+        let ImageHeader { hole_at, hole_bytes, compression, .. } = self.header;
+        let mut page = match compression {
+            0 => self.stored.to_vec(),
+            IMAGE_PGLZ => pglz::decompress(self.stored, PAGE - hole_bytes)
+                .ok_or("a page image does not decompress")?,
+            _ => return Err("its wal_compression is not pglz, which is all that PGlite has"),
+        };
+        page.splice(hole_at..hole_at, std::iter::repeat_n(0, hole_bytes));
+        Ok(page)
     }
 }

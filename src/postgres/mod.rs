@@ -1,9 +1,12 @@
 //! The bytes of a Postgres datadir. Pure: nothing here reads a file. All are little-endian.
 
 pub(crate) mod body;
+pub(crate) mod changes;
 pub(crate) mod control;
+pub(crate) mod heap;
 pub(crate) mod lsn;
 pub(crate) mod page;
+pub(crate) mod pglz;
 pub(crate) mod records;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod synthetic;

@@ -1,10 +1,15 @@
-//! The records that end a transaction, as `xact.h` lays them out.
+//! What became of transactions: the records that end them, and `pg_xact`.
+
+use std::collections::HashMap;
 
 use super::{
-    body::{Body, Fields, manager},
+    body::{Body, Fields, FileId, manager},
     u32_at,
     version::Layout,
 };
+
+/// The XID that stands for one which committed long ago.
+pub(crate) const FROZEN: u32 = 2;
 
 const HAS_INFO: u8 = 0x80;
 const HAS_DATABASE: u32 = 1 << 0;
@@ -20,13 +25,14 @@ pub(crate) enum Outcome {
     RolledBack,
 }
 
-/// A commit or abort record.
+/// A commit or abort record, as `xact.h` lays it out.
 #[derive(Debug, PartialEq)]
 pub(crate) struct Completion {
     pub outcome: Outcome,
     pub xid: u32,
     /// The savepoints that share its outcome. One that was rolled back earlier is not among them.
     pub subtransactions: Vec<u32>,
+    pub deleted_files: Vec<FileId>,
 }
 
 impl Completion {
@@ -48,14 +54,61 @@ impl Completion {
             _ => fields.array(size),
         };
         let subtransactions = array(HAS_SUBTRANSACTIONS, 4)?.map(|it| u32_at(it, 0)).collect();
-        let _files = array(HAS_FILES, 12)?;
+        let deleted_files = array(HAS_FILES, 12)?.filter_map(|it| Fields(it).file()).collect();
         let _statistics = array(HAS_STATISTICS, version.statistics_item_bytes)?;
         let _invalidations = array(HAS_INVALIDATIONS, 16)?;
         let xid = if parts & WAS_PREPARED != 0 { fields.u32()? } else { body.xid };
-        Some(Self { outcome, xid, subtransactions })
+        Some(Self { outcome, xid, subtransactions, deleted_files })
     }
 
     pub fn xids(&self) -> impl Iterator<Item = u32> {
         std::iter::once(self.xid).chain(self.subtransactions.iter().copied())
+    }
+}
+
+/// The transactions that were open at a checkpoint, from its `xl_running_xacts`. `None` for any
+/// other record.
+pub(crate) fn running(body: &Body) -> Option<Vec<u32>> {
+    if (body.manager, body.info & 0xF0) != (manager::STANDBY, 0x10) {
+        return None;
+    }
+    let xids = body.main.get(24..)?.chunks_exact(4).take(u32_at(body.main, 0) as usize);
+    Some(xids.map(|it| u32_at(it, 0)).collect())
+}
+
+/// Which transactions have committed, in the form of `pg_xact`: two bits for each.
+#[derive(Default)]
+pub(crate) struct CommitLog {
+    files: HashMap<u32, Vec<u8>>,
+}
+
+impl CommitLog {
+    const XIDS_PER_FILE: u32 = 1 << 20;
+    const COMMITTED: u8 = 1;
+
+    /// The number of the file of `pg_xact` at `path`.
+    pub fn file_at(path: &str) -> Option<u32> {
+        u32::from_str_radix(path.strip_prefix("pg_xact/")?, 16).ok()
+    }
+
+    pub fn add_file(&mut self, number: u32, bytes: Vec<u8>) {
+        self.files.insert(number, bytes);
+    }
+
+    pub fn has_committed(&self, xid: u32) -> bool {
+        let (file, byte, shift) = Self::place(xid);
+        let byte = self.files.get(&file).and_then(|bytes| bytes.get(byte));
+        (1..=FROZEN).contains(&xid) || byte.is_some_and(|it| it >> shift & 3 == Self::COMMITTED)
+    }
+
+    pub fn commit(&mut self, xid: u32) {
+        let (file, byte, shift) = Self::place(xid);
+        let bytes = self.files.entry(file).or_default();
+        bytes.resize(bytes.len().max(byte + 1), 0);
+        bytes[byte] = bytes[byte] & !(3 << shift) | Self::COMMITTED << shift;
+    }
+
+    fn place(xid: u32) -> (u32, usize, u32) {
+        (xid / Self::XIDS_PER_FILE, (xid % Self::XIDS_PER_FILE / 4) as usize, xid % 4 * 2)
     }
 }

@@ -1,7 +1,8 @@
 //! What differs on disk between major versions of Postgres. A new major is one more row.
 //!
 //! The values are those of `ControlFileData` in `pg_control.h` and of `XLOG_PAGE_MAGIC` in
-//! `xlog_internal.h`. Page checksums, WAL record headers and commit times are the same in all rows.
+//! `xlog_internal.h`. Page checksums, WAL record headers, heap records and commit times
+//! are the same in all rows.
 
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +16,8 @@ pub(crate) struct Layout {
     pub wal_magic: u16,
     /// The size of `xl_xact_stats_item`, which commit and abort records hold.
     pub statistics_item_bytes: usize,
+    /// Where a row of `pg_class` has `relhasindex`, the first of its one-byte columns.
+    pub class_flags_at: usize,
     pub offsets: ControlOffsets,
 }
 
@@ -32,13 +35,17 @@ pub(crate) struct ControlOffsets {
 
 #[rustfmt::skip]
 pub(crate) const LAYOUTS: &[Layout] = &[
-    Layout { major: 16, control_version: 1300, wal_magic: 0xD113, statistics_item_bytes: 12,
+    Layout { major: 16, control_version: 1300, wal_magic: 0xD113,
+        statistics_item_bytes: 12, class_flags_at: 112,
         offsets: ControlOffsets { block_size: 216, wal_block_size: 224, checksums: 252, crc: 288 } },
-    Layout { major: 17, control_version: 1700, wal_magic: 0xD116, statistics_item_bytes: 12,
+    Layout { major: 17, control_version: 1700, wal_magic: 0xD116,
+        statistics_item_bytes: 12, class_flags_at: 112,
         offsets: ControlOffsets { block_size: 216, wal_block_size: 224, checksums: 252, crc: 288 } },
-    Layout { major: 18, control_version: 1800, wal_magic: 0xD118, statistics_item_bytes: 16,
+    Layout { major: 18, control_version: 1800, wal_magic: 0xD118,
+        statistics_item_bytes: 16, class_flags_at: 116,
         offsets: ControlOffsets { block_size: 216, wal_block_size: 224, checksums: 252, crc: 292 } },
-    Layout { major: 19, control_version: 1905, wal_magic: 0xD122, statistics_item_bytes: 16,
+    Layout { major: 19, control_version: 1905, wal_magic: 0xD122,
+        statistics_item_bytes: 16, class_flags_at: 116,
         offsets: ControlOffsets { block_size: 224, wal_block_size: 236, checksums: 268, crc: 308 } },
 ];
 
@@ -51,6 +58,11 @@ impl Layout {
     /// A row by which such a `pg_control` can be read. It may be another major's.
     pub fn of_control_version(version: u32) -> Option<&'static Self> {
         LAYOUTS.iter().find(|layout| layout.control_version == version)
+    }
+
+    /// `major` is as `PG_VERSION` spells it.
+    pub fn of_major(major: &str) -> Option<&'static Self> {
+        rows_of(major).next()
     }
 
     pub fn of_wal_magic(magic: u16) -> Option<&'static Self> {

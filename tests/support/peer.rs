@@ -159,6 +159,13 @@ impl Writer {
         Writer::start(session.env(PGLITE_VARIABLE, pglite), scratch)
     }
 
+    /// A writer with one of zeropg's variables set.
+    pub fn open_with_variable(bucket: &Bucket, name: &str, value: &str) -> Writer {
+        let scratch = tempfile::tempdir().unwrap();
+        let mut session = command(&["session", bucket.url()], &[bucket], &scratch);
+        Writer::start(session.env(name, value), scratch)
+    }
+
     fn start(session: &mut Command, scratch: TempDir) -> Writer {
         let mut child = session.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
@@ -182,6 +189,11 @@ impl Writer {
     /// Runs the statements as one commit.
     pub fn sql(&mut self, sql: &str) -> Commit {
         self.send(&json!({"sql": sql}))
+    }
+
+    /// Runs the statements as one commit that is a new snapshot.
+    pub fn compact_after(&mut self, sql: &str) -> Commit {
+        self.send(&json!({"sql": sql, "compact": true}))
     }
 
     /// Ends the writer's life cleanly, giving up its lease.

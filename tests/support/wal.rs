@@ -47,7 +47,12 @@ pub fn many_windows(secondary: &Bucket, count: u64) {
         chunks.push(build_chunk(&header, &[0; 4096]));
     }
     index::store(secondary, &entries);
-    let mut first = 1;
+    store_packed(secondary, &chunks);
+}
+
+/// Stores the chunks from number 1 on, packed as a follower packs small ones.
+pub fn store_packed(secondary: &Bucket, chunks: &[Vec<u8>]) {
+    let (mut first, count) = (1, chunks.len() as u64);
     while first <= count {
         let fits = |size: &u64| (first - 1) % size == 0 && first + size <= count;
         let last = first + [1024, 32].into_iter().find(fits).unwrap_or(1) - 1;

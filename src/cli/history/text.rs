@@ -1,0 +1,90 @@
+//! The history in words.
+
+use std::io::Write;
+
+use anyhow::Result;
+
+use crate::{
+    ops::history::{Event, Gap, History, Transaction},
+    postgres::changes::table::{Quoted, TableChange},
+    text::printable,
+    time::show,
+};
+
+pub(super) fn write(history: &mut History, out: &mut dyn Write) -> Result<()> {
+    let (mut rows, mut width) = (0, "XID".len());
+    history.each(|event| {
+        rows += 1;
+        if let Event::Transaction(transaction) = event {
+            width = width.max(transaction.xid.to_string().len());
+        }
+        Ok(())
+    })?;
+    if rows == 0 {
+        return Ok(writeln!(out, "No transactions")?);
+    }
+    let mut row = |time: &str, xid: &str, changes: &str| {
+        writeln!(out, "{time:<23}  {xid:>width$}  {}", visible(changes))
+    };
+    row("TIME", "XID", "CHANGES")?;
+    history.each(|event| match event {
+        Event::Transaction(it) => Ok(row(&show(it.time), &it.xid.to_string(), &changes(it))?),
+        Event::Gap(it) => {
+            row(&show(it.to.committed_at), "gap", &gap(it))?;
+            Ok(it.undo.iter().try_for_each(|undo| row("", "", undo))?)
+        }
+    })
+}
+
+/// `users: 900 deleted; shop.orders: 200 deleted`
+pub(super) fn changes(transaction: &Transaction) -> String {
+    let mut parts: Vec<_> = transaction.tables.iter().map(table).collect();
+    if transaction.partial {
+        parts.push("it began before the archived WAL, and may have done more".into());
+    }
+    if parts.is_empty() { "(system catalogs only)".into() } else { parts.join("; ") }
+}
+
+fn table(change: &TableChange) -> String {
+    let flag = |is_set: bool, word: &str| is_set.then(|| word.to_owned());
+    let rows = |number: u64, word: &str| (number > 0).then(|| format!("{number} {word}"));
+    let columns =
+        change.dropped_columns.iter().map(|it| Some(format!("column {} dropped", Quoted(it))));
+    let parts = [
+        flag(change.created, "created"),
+        change.renamed_from.as_ref().map(|name| format!("renamed from {name}")),
+        flag(change.truncated, "truncated"),
+        flag(change.rewritten, "rewritten"),
+        rows(change.inserted, "inserted"),
+        rows(change.updated, "updated"),
+        rows(change.deleted, "deleted"),
+    ];
+    let parts = parts.into_iter().chain(columns).chain([flag(change.dropped, "dropped")]);
+    let parent = change.table.partition_of.as_ref().map(|name| format!(" (of {name})"));
+    let what = parts.flatten().collect::<Vec<_>>().join(", ");
+    format!("{}{}: {what}", change.table.name, parent.unwrap_or_default())
+}
+
+pub(super) fn gap(gap: &Gap) -> String {
+    let (first, last) = (gap.from.commit_seq.saturating_add(1), gap.to.commit_seq);
+    let what = match gap.goes_forward() {
+        true if first == last => format!("commit {last} came as a snapshot"),
+        true => format!("commits {first} to {last} came as a snapshot"),
+        false => {
+            format!("the history goes on from commit {last} of generation {}", gap.to.generation)
+        }
+    };
+    format!("{what}, since {}", gap.reason)
+}
+
+/// Escapes what could drive a terminal, and what would turn the text after it around.
+pub(super) fn visible(text: &str) -> String {
+    let turns = |it: char| matches!(it, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}');
+    let text = printable(text);
+    if !text.contains(turns) {
+        return text.into();
+    }
+    text.chars()
+        .map(|it| if turns(it) { it.escape_default().to_string() } else { it.into() })
+        .collect()
+}

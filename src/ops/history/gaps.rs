@@ -1,0 +1,88 @@
+//! The stretches in which commits were made whose WAL is not archived. Pure.
+
+use serde::Serialize;
+
+use crate::{
+    catalog::{Catalog, target::Target, window::Range},
+    commit::Point,
+    entry::Entry,
+    time::Stamp,
+};
+
+const NOT_FOLLOWED: &str = "no WAL was archived";
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Gap {
+    /// The states on either side.
+    pub from: Point,
+    pub to: Point,
+    /// That of `to`, the commit that came as a snapshot.
+    pub commit_seq: u64,
+    pub reason: String,
+    /// The command that takes back all of the gap, if one state led to the other.
+    pub undo: Option<String>,
+    /// How many windows lie before it.
+    #[serde(skip)]
+    pub(super) after_windows: usize,
+}
+
+impl Gap {
+    pub(super) fn new(from: Point, to: Point, reason: String, after_windows: usize) -> Self {
+        Self { commit_seq: to.commit_seq, from, to, reason, undo: None, after_windows }
+    }
+
+    /// False where the primary was rolled back, or replaced by another database.
+    pub fn goes_forward(&self) -> bool {
+        self.from.succession(&self.to).is_some_and(|order| order.is_lt())
+    }
+
+    /// The flags that give `undo` the states on either side.
+    pub(super) fn undo_flags(&self) -> Option<Vec<String>> {
+        let time = |point: &Point| Stamp::from(point.committed_at).to_string();
+        self.goes_forward().then(|| match self.to.commit_seq - self.from.commit_seq {
+            1 => vec!["--seq".into(), self.to.commit_seq.to_string()],
+            _ => vec!["--since".into(), time(&self.from), "--until".into(), time(&self.to)],
+        })
+    }
+}
+
+/// The gaps between the `windows`, and after the last. Each comes with why it began where it did.
+/// Backups divide a gap, since each of them is a state that `undo` can compare.
+pub(super) fn find(
+    catalog: &Catalog,
+    target: &Target,
+    windows: &[(Range, Option<String>)],
+) -> Vec<Gap> {
+    let is_usable = |it: &&Entry| target.allows(it.generation()) && catalog.is_intact(it);
+    let mut backups: Vec<_> = catalog.backups().iter().filter(is_usable).collect();
+    backups.sort_by_key(|backup| (backup.committed_at(), backup.commit_seq));
+    let after = |point: &Point| {
+        backups[backups.partition_point(|it| it.committed_at() <= point.committed_at)..].iter()
+    };
+
+    let mut gaps = Vec::new();
+    let mut add = |mut points: Vec<Point>, reason: &str, after_windows| {
+        points.dedup_by(|a, b| a.id() == b.id());
+        let gap =
+            |it: &[Point]| Gap::new(it[0].clone(), it[1].clone(), reason.into(), after_windows);
+        gaps.extend(points.windows(2).map(gap));
+    };
+    for (at, pair) in windows.windows(2).enumerate() {
+        let ((Range { to: end, .. }, _), (Range { from: start, .. }, reason)) =
+            (&pair[0], &pair[1]);
+        let between = after(end).take_while(|it| it.committed_at() < start.committed_at);
+        // One that is ahead of its commit is neither that state nor the next.
+        let exact = between.filter(|it| !it.is_ahead_of_commit()).map(|it| it.point());
+        let points = [end.clone()].into_iter().chain(exact).chain([start.clone()]);
+        add(points.collect(), reason.as_deref().unwrap_or(NOT_FOLLOWED), at + 1);
+    }
+    let last = match windows.last() {
+        Some((range, _)) => {
+            [range.to.clone()].into_iter().chain(after(&range.to).map(|it| it.point())).collect()
+        }
+        None => backups.iter().map(|backup| backup.point()).collect(),
+    };
+    add(last, NOT_FOLLOWED, windows.len());
+    gaps
+}

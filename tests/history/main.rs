@@ -1,0 +1,11 @@
+//! `archiver history`. The ignored tests need native Postgres or Chromium, and
+//! `.ci/checks.d/history` runs them.
+
+mod gaps;
+mod helpers;
+mod page;
+mod selecting;
+mod statements;
+#[path = "../support/mod.rs"]
+mod support;
+mod waldump;
