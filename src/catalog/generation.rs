@@ -17,7 +17,12 @@ use crate::{
 pub(crate) fn unaccepted(index: &Index) -> Option<(&Entry, &Replacement)> {
     // zeropg's archiver writes no method and no mark, so its backups say nothing either way.
     let ours = index.backups().iter().rfind(|it| it.method.is_some() || it.unaccepted.is_some())?;
-    Some((ours, ours.unaccepted.as_ref()?))
+    // A backup that was listed late, or by a wrong clock, may rank below the generation it replaced.
+    let marks = index.backups().iter().filter_map(|entry| {
+        entry.unaccepted.as_ref().filter(|_| entry.generation() != ours.generation())
+    });
+    let passed = || marks.into_iter().rfind(|mark| mark.replaces == ours.generation());
+    Some((ours, ours.unaccepted.as_ref().or_else(passed)?))
 }
 
 /// What an index says of its generations.
@@ -36,7 +41,10 @@ impl History {
         let all: BTreeSet<_> = index.backups().iter().map(Entry::generation).collect();
         Self {
             current: current.map(|entry| entry.generation().into()),
-            waiting: waiting.cloned(),
+            waiting: marked.zip(waiting).map(|(entry, mark)| Replacement {
+                returned: mark.returned || mark.replaces == entry.generation(),
+                ..mark.clone()
+            }),
             all: all.into_iter().map(Into::into).collect(),
         }
     }
@@ -107,6 +115,13 @@ mod tests {
         let (marks, index) = self::marks(&["a", "r", "a", "r"]);
         assert_eq!(marks[2..], [Some(("r".into(), true)), Some(("r".into(), true))]);
         assert_eq!(candidates(&index), ["r", "a"]);
+    }
+
+    #[test]
+    fn a_new_database_that_ranks_too_low_still_waits_to_be_accepted() {
+        let unaccepted = Some(Replacement { replaces: "a".into(), returned: false });
+        let index = index_of(&[Entry { unaccepted, ..backup("b", 0, 1) }, backup("a", 5, 2)]);
+        assert_eq!(candidates(&index), ["a", "b"]);
     }
 
     #[test]

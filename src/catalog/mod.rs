@@ -72,17 +72,6 @@ impl ArchivedCommit {
     pub fn of_backup(entry: &Entry) -> Self {
         Self { point: entry.point(), observed_at: entry.observed_at() }
     }
-
-    /// The later of two commits of one generation. Where their numbers and their times disagree,
-    /// as after a rollback, it is the one that the primary was seen at last.
-    fn later(a: Option<Self>, b: Option<Self>) -> Option<Self> {
-        let (Some(x), Some(y)) = (&a, &b) else { return a.or(b) };
-        let order = x.point.succession(&y.point).filter(|order| order.is_ne());
-        match order.unwrap_or(x.observed_at.cmp(&y.observed_at)) {
-            Ordering::Greater => a,
-            _ => b,
-        }
-    }
 }
 
 impl Catalog {
@@ -161,8 +150,8 @@ impl Catalog {
 
     /// The generation's last archived commit, from a backup or from WAL.
     pub fn last_commit(&self, generation: &str) -> Option<ArchivedCommit> {
-        let backup = self.backups_of(generation).next_back().map(ArchivedCommit::of_backup);
-        ArchivedCommit::later(backup, self.windows_of(generation).rev().find_map(Window::archived))
+        let window = self.windows_of(generation).rfind(|window| window.end().is_some());
+        self.later(self.backups_of(generation).next_back(), window)
     }
 
     /// The lost chunks that may have held a later commit of the generation than its last known one.
@@ -179,10 +168,37 @@ impl Catalog {
     pub fn last_sound_commit(&self, generation: &str) -> Option<ArchivedCommit> {
         let backup = self.backups_of(generation).rfind(|entry| self.is_sound(entry));
         let window = self.windows_of(generation).rfind(|window| window.has_sound_base());
-        ArchivedCommit::later(
-            backup.map(ArchivedCommit::of_backup),
-            window.and_then(Window::archived),
-        )
+        self.later(backup, window)
+    }
+
+    /// The later of a backup's commit and the end of a window of its generation.
+    fn later(&self, backup: Option<&Entry>, window: Option<&Window>) -> Option<ArchivedCommit> {
+        let (own, end) = (backup.map(ArchivedCommit::of_backup), window.and_then(Window::archived));
+        let (Some(backup), Some(window), Some(x), Some(y)) = (backup, window, &own, &end) else {
+            return own.or(end);
+        };
+        let order = if window.contradicted.contains(&backup.key) {
+            None
+        } else if window.bases.iter().any(|base| base.backup.commit_id() == backup.commit_id()) {
+            Some(backup.commit_seq.cmp(&y.point.commit_seq))
+        } else {
+            x.point.succession(&y.point).filter(|_| !self.shows_rollback(backup, &y.point))
+        };
+        // Where the commits' numbers do not tell, it is the one that the primary was seen at last.
+        match order.filter(|order| order.is_ne()).unwrap_or(x.observed_at.cmp(&y.observed_at)) {
+            Ordering::Greater => own,
+            _ => end,
+        }
+    }
+
+    /// Whether the index shows that the primary came back to `backup` from `end` or beyond.
+    fn shows_rollback(&self, backup: &Entry, end: &Point) -> bool {
+        let is_undone = |it: &Entry| {
+            it.rank() < backup.rank()
+                && it.succession(backup) == Some(Ordering::Greater)
+                && it.committed_at() >= end.committed_at
+        };
+        self.backups_of(backup.generation()).any(|it| is_undone(it) && self.is_listed(it))
     }
 
     /// A warning that names the backups which the stored index lacks.

@@ -52,7 +52,13 @@ impl<'a> Observation<'a> {
         let state = self.primary.state().await;
         let by_primary = state.as_ref().ok().and_then(|now| order_by_primary(now, &ours, &other));
         let order = by_primary.or_else(|| order_by_numbers(index, &ours, &other));
-        self.apply(index, &ours, &other, order);
+        let is_current =
+            matches!(&state, Ok(State::Committed(now)) if now.commit.id() == self.commit.id());
+        // With another generation's backup on top, ours must still not pass a later one of its own.
+        match successor(index, &ours).filter(|_| !is_current && order != Some(Ordering::Less)) {
+            Some(later) => self.apply(index, &ours, &later, Some(Ordering::Less)),
+            None => self.apply(index, &ours, &other, order),
+        }
         state.map(drop)
     }
 
@@ -92,6 +98,14 @@ impl<'a> Observation<'a> {
 /// The newest backup of another commit than `commit`.
 fn competing<'a>(commit: &Commit, index: &'a Index) -> Option<&'a Entry> {
     index.backups().iter().rfind(|entry| entry.commit_id() != commit.id())
+}
+
+/// The newest other backup of the generation of `ours`, if its commit followed ours.
+fn successor(index: &Index, ours: &Entry) -> Option<Entry> {
+    let is_other =
+        |it: &&Entry| it.generation() == ours.generation() && it.commit_id() != ours.commit_id();
+    let newest = index.backups().iter().rfind(is_other)?;
+    (ours.succession(newest) == Some(Ordering::Less)).then(|| newest.clone())
 }
 
 /// The later one is that whose commit the primary is at, or else whose generation it is in.

@@ -219,9 +219,16 @@ impl Index {
                 continue;
             }
             let replaced = copies.iter().filter(|copy| is_broken(copy) && entry.damaged.is_none());
-            refused.extend(replaced.map(|copy| copy.key.clone()));
+            let mut listed = entry.clone();
+            for copy in replaced {
+                refused.push(copy.key.clone());
+                // The commit keeps its place, whatever the new copy's clock said.
+                if copy.ranked_at() > listed.ranked_at() {
+                    listed.ranked_at = Some(copy.ranked_at().into());
+                }
+            }
             copies.push(entry);
-            inserted.push(entry.clone());
+            inserted.push(listed);
         }
         if !inserted.is_empty() {
             self.backups.append(&mut inserted);
@@ -241,10 +248,38 @@ impl Index {
         let unknown = found.iter().filter(|entry| !known.contains(entry.key()));
         let generations = self.backups.iter().map(Entry::generation).collect();
         let behind = |entry: &Entry| behind_successor(entry.clone(), self.newest(), &generations);
-        let entries: Vec<_> = unknown.map(behind).collect();
+        let mut entries: Vec<_> = unknown.map(behind).collect();
+        self.drop_outdated_marks(&mut entries);
         self.insert(&entries, broken, now);
+        self.rank_below_successors(&entries.iter().map(Entry::key).collect());
         let tombstoned = self.tombstoned();
         entries.into_iter().map(|it| it.key).filter(|key| !tombstoned.contains(&**key)).collect()
+    }
+
+    /// A run that began before `accept` marks its archive all the same.
+    fn drop_outdated_marks(&self, found: &mut [Entry]) {
+        let is_accepted = |it: &&Entry| it.observed_at.is_some() && it.unaccepted.is_none();
+        let Some(accepted) = self.newest().filter(is_accepted) else { return };
+        let is_same = |it: &Entry| it.generation() == accepted.generation();
+        if found.iter().all(|entry| is_same(entry) || entry.rank() < accepted.rank()) {
+            found.iter_mut().filter(|it| is_same(it)).for_each(|entry| entry.unaccepted = None);
+        }
+    }
+
+    /// Moves each of `keys` below the backup before it in its generation, if that commit followed it.
+    fn rank_below_successors(&mut self, keys: &HashSet<&str>) {
+        let mut newest = HashMap::<&str, &Entry>::new();
+        for entry in &mut self.backups {
+            let follows = |it: &&&Entry| entry.succession(it) == Some(Ordering::Less);
+            match newest.get(entry.generation()).filter(follows) {
+                Some(successor) if keys.contains(entry.key()) => entry.rank_below(successor),
+                _ => {
+                    let entry = &*entry;
+                    newest.insert(entry.generation(), entry);
+                }
+            }
+        }
+        self.sort();
     }
 
     /// Records that the present generation is meant.

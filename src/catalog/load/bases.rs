@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::Scope;
 use crate::{
     catalog::{
-        Catalog,
+        ArchivedCommit, Catalog,
         window::{Base, Window},
     },
     commit::Point,
@@ -51,7 +51,11 @@ impl<'a> BaseFinder<'a> {
         reader: &mut ChunkReader<'_>,
         window: &mut Window,
     ) -> Result<Option<String>> {
-        let candidates = self.candidates(window);
+        let (foreign, mut candidates): (Vec<_>, Vec<_>) = self
+            .numbered_within(window)
+            .partition(|it| match_by_header(window, it) == Match::OtherCommit);
+        window.contradicted.extend(foreign.iter().map(|backup| backup.key.clone()));
+        candidates.retain(|backup| window.start_for(backup) >= window.chunks.lsn);
         window.ranked_at = candidates.iter().map(|backup| backup.ranked_at()).max();
         let (mut intact, lost): (Vec<_>, Vec<_>) =
             candidates.into_iter().partition(|backup| self.catalog.is_intact(backup));
@@ -63,6 +67,7 @@ impl<'a> BaseFinder<'a> {
             intact.iter().filter(|it| has_own_keys(it)).map(|it| it.commit_id()).collect();
         intact.retain(|backup| has_own_keys(backup) || !own.contains(&backup.commit_id()));
 
+        let last_seen = intact.iter().copied().max_by_key(|backup| backup.rank());
         let mut rest = intact.into_iter();
         while !window.has_sound_base()
             && let Some(backup) = rest.next()
@@ -76,6 +81,9 @@ impl<'a> BaseFinder<'a> {
                 break;
             }
         }
+        if let Some(backup) = last_seen.filter(|it| is_order_in_doubt(window, it)) {
+            confirm(reader, window, backup).await?;
+        }
         window.bases.sort_by_key(|base| (base.backup.commit_seq, base.backup.rank()));
 
         let lost = lost.first().filter(|_| window.bases.is_empty());
@@ -83,18 +91,25 @@ impl<'a> BaseFinder<'a> {
         Ok(lost.map(|backup| format!("the WAL's base, {backup}, is damaged: {}", why(backup))))
     }
 
-    /// The backups whose numbers lie in the window, and whose WAL it still has.
-    fn candidates(&self, window: &Window) -> Vec<&'a Entry> {
+    /// The backups whose numbers lie in the window.
+    fn numbered_within(&self, window: &Window) -> impl Iterator<Item = &'a Entry> {
         let first = window.header.base.commit_seq;
         let last = window.reached.as_ref().map_or(first, |reached| reached.commit_seq);
         let all = self.backups.get(window.generation()).map_or(&[][..], Vec::as_slice);
         let from_first = all[all.partition_point(|it| it.commit_seq < first)..].iter().copied();
-        let has_wal = |backup: &&Entry| {
-            backup.end_lsn >= Some(window.header.start_lsn)
-                && window.start_for(backup) >= window.chunks.lsn
-        };
-        from_first.take_while(|it| it.commit_seq <= last).filter(has_wal).collect()
+        from_first.take_while(move |it| it.commit_seq <= last)
     }
+}
+
+/// Whether the primary was seen at `backup` after the window's end, whose number is higher. Only
+/// the chunks tell a rollback from a wrong clock.
+fn is_order_in_doubt(window: &Window, backup: &Entry) -> bool {
+    let is_known = window.contradicted.contains(&backup.key)
+        || window.bases.iter().any(|base| base.backup.key == backup.key);
+    let is_before = |end: ArchivedCommit| {
+        end.observed_at < backup.observed_at() && end.point.commit_seq > backup.commit_seq
+    };
+    !is_known && window.archived().is_some_and(is_before)
 }
 
 /// Records in `window` what it shows of `backup`. Returns the first commit that it is a base for.
@@ -126,15 +141,25 @@ async fn confirm(
     Ok(from)
 }
 
+/// What the window's last header shows of `backup`, with no further chunk read.
+fn match_by_header(window: &Window, backup: &Entry) -> Match {
+    if backup.end_lsn < Some(window.header.start_lsn) {
+        return Match::OtherCommit;
+    }
+    let first = (window.header.base.commit_seq, window.header.base.committed_at.time());
+    let last = window.reached.as_ref().map(|it| (it.commit_seq, it.committed_at));
+    let named = last.into_iter().chain([first]).find(|(seq, _)| *seq == backup.commit_seq);
+    named.map_or(Match::Unknown, |(_, at)| Match::of(at == backup.committed_at()))
+}
+
 async fn find_commit(
     reader: &mut ChunkReader<'_>,
     window: &Window,
     backup: &Entry,
 ) -> Result<Match> {
-    let first = (window.header.base.commit_seq, window.header.base.committed_at.time());
-    let last = window.reached.as_ref().map(|it| (it.commit_seq, it.committed_at));
-    if let Some((_, at)) = last.into_iter().chain([first]).find(|it| it.0 == backup.commit_seq) {
-        return Ok(Match::of(at == backup.committed_at()));
+    let known = match_by_header(window, backup);
+    if known != Match::Unknown {
+        return Ok(known);
     }
     let reached = |header: &Header| header.reached.as_ref().map(|it| it.commit_seq);
     let is_early = |it: &Header| it.source.is_some() && reached(it) < Some(backup.commit_seq);

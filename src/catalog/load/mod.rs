@@ -12,7 +12,7 @@ pub(crate) use self::windows::infer_pruned_wal;
 use super::{Catalog, infer, target::Target};
 use crate::{
     commit::Point,
-    entry::Entry,
+    entry::{Encryption, Entry},
     secondary::{
         Secondary,
         index::Index,
@@ -114,16 +114,21 @@ impl Objects {
         let bare: Vec<_> =
             self.orphans.undescribed.iter().filter(|it| !known.contains(&*it.key)).collect();
         catalog.undescribed = bare.iter().map(|meta| meta.key.clone()).collect();
-        catalog.stray =
-            infer::entries(&bare, &[]).pop().filter(|last| is_after_all(last, &catalog));
+        catalog.stray = infer::entries(&bare, &[]).into_iter().rfind(|it| continues(it, &catalog));
         Ok(catalog)
     }
 }
 
-fn is_after_all(stray: &Entry, catalog: &Catalog) -> bool {
+/// Whether an archive with no entry looks like zeropg's backup of a later commit of the current
+/// generation. An upload that was cut short leaves one too, and a low number means a new database.
+fn continues(stray: &Entry, catalog: &Catalog) -> bool {
+    let last = catalog.current_generation().and_then(|name| catalog.last_commit(name));
+    let counts_on = last.is_none_or(|last| {
+        last.point.commit_seq < stray.commit_seq && stray.encryption() == Encryption::NONE
+    });
     // A key has its commit's time to the second.
     let order = |point: &Point| (point.committed_at.timestamp(), point.commit_seq);
     let ends = catalog.windows.iter().filter_map(|window| window.reached.clone());
     let mut commits = catalog.backups().iter().map(Entry::point).chain(ends);
-    commits.all(|commit| order(&commit) < order(&stray.point()))
+    counts_on && commits.all(|commit| order(&commit) < order(&stray.point()))
 }

@@ -199,7 +199,9 @@ impl<'a> CommitBackup<'a> {
         if let Err(error) = self.observation.correct_order(&mut index).await {
             tracing::warn!("listing the backup by its times alone: {error:#}");
         }
-        if self.observation.is_newest(&index) {
+        if options.auto_accept {
+            index.accept_generation();
+        } else if self.observation.is_newest(&index) {
             let copies: Vec<_> =
                 index.copies_of(entry.commit_id()).map(|it| it.key.clone()).collect();
             for key in copies {

@@ -218,7 +218,9 @@ impl Follower {
                     tracing::warn!("the WAL has a gap, since {why}; a new window starts at {base}");
                 }
                 (pass.gap, end.tip) = (gap.map(|why| why.to_string()), Tip::Open(window));
-                Ok(Progress::CaughtUp)
+                // Until the window had a chunk, nothing kept a prune from taking its base.
+                let is_listed = self.secondary.read_index().await?.get(&base.key).is_some();
+                Ok(if is_listed { Progress::CaughtUp } else { Progress::Stale })
             }
         }
     }
