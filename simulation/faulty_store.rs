@@ -1,4 +1,4 @@
-//! Makes the real code's writes as a faulty archiver would, to show that the invariants notice.
+//! Takes one of the real code's guards away, to show that the checks notice.
 
 use std::sync::{Arc, Mutex};
 
@@ -6,8 +6,13 @@ use anyhow::Result;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use super::store::MemoryStore;
+use super::{
+    config::{Config, Job},
+    disturbance::Disturbance,
+    store::MemoryStore,
+};
 use crate::{
+    entry::Entry,
     secondary::{index::Index, keys},
     store::{Condition, Download, Listing, Meta, Object, Store, Upload, UploadPlan, Uploaded},
 };
@@ -18,6 +23,30 @@ pub(super) enum InjectedBug {
     DeleteBeforeTombstone,
     /// Ignores the condition of each write under this prefix.
     Overwrite(&'static str),
+    /// Lists an archive that is gone, as long as the entry beside it is there.
+    HideMissingArchives,
+    /// Writes the index without its record of the WAL that earlier generations keep.
+    DropKeptWal,
+    /// Writes entries without their marks of a change of generation that is not accepted.
+    DropUnacceptedMarks,
+}
+
+impl InjectedBug {
+    /// False for a seed in which it can do no harm.
+    pub fn may_show_in(self, config: &Config) -> bool {
+        match self {
+            Self::AppendBeforeUpload | Self::DeleteBeforeTombstone | Self::Overwrite(_) => true,
+            Self::HideMissingArchives => config.disturbances.contains(&Disturbance::DeleteArchive),
+            Self::DropKeptWal => {
+                config.has_wipes
+                    && config.auto_accept
+                    && config.clock_speed > 1000
+                    && config.policy.window_days.is_some()
+                    && config.archivers.iter().any(|(job, ..)| *job == Job::Follow)
+            }
+            Self::DropUnacceptedMarks => config.has_wipes && !config.auto_accept,
+        }
+    }
 }
 
 type PendingUpload = Arc<Mutex<Option<Box<dyn Upload>>>>;
@@ -29,9 +58,32 @@ pub(super) struct FaultyStore {
 }
 
 impl FaultyStore {
-    pub fn new(store: MemoryStore, bug: InjectedBug) -> Self {
-        Self { store, bug, pending: PendingUpload::default() }
+    pub fn wrap(store: MemoryStore, bug: Option<InjectedBug>) -> Arc<dyn Store> {
+        match bug {
+            Some(bug) => Arc::new(Self { store, bug, pending: PendingUpload::default() }),
+            None => Arc::new(store),
+        }
     }
+
+    /// What a listing would show of the archive `key`, by the entry beside it.
+    async fn described(&self, key: &str) -> Result<Option<Meta>> {
+        let Some(sidecar) = self.store.get(&keys::sidecar(key), u64::MAX).await? else {
+            return Ok(None);
+        };
+        let entry: Entry = serde_json::from_slice(&sidecar.bytes)?;
+        Ok(Some(Meta { size: entry.size_bytes, modified: entry.created_at(), key: entry.key }))
+    }
+}
+
+/// An index or an entry without `field`, in itself and in the entries that it lists.
+fn without(field: &str, json: &[u8]) -> Result<Bytes> {
+    let mut document: serde_json::Map<_, _> = serde_json::from_slice(json)?;
+    document.remove(field);
+    let entries = document.get_mut("backups").and_then(|it| it.as_array_mut());
+    for entry in entries.into_iter().flatten().filter_map(|it| it.as_object_mut()) {
+        entry.remove(field);
+    }
+    Ok(serde_json::to_vec(&document)?.into())
 }
 
 #[async_trait]
@@ -55,6 +107,12 @@ impl Store for FaultyStore {
             InjectedBug::Overwrite(prefix) if key.starts_with(prefix) => {
                 let version = self.store.get(key, u64::MAX).await?.map(|object| object.version);
                 self.store.put(key, bytes, version.as_ref().map_or(condition, Condition::Is)).await
+            }
+            InjectedBug::DropKeptWal if key == keys::INDEX => {
+                self.store.put(key, without("walKept", &bytes)?, condition).await
+            }
+            InjectedBug::DropUnacceptedMarks if key.ends_with(".json") => {
+                self.store.put(key, without("unaccepted", &bytes)?, condition).await
             }
             _ => self.store.put(key, bytes, condition).await,
         }
@@ -86,7 +144,16 @@ impl Store for FaultyStore {
     }
 
     async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Listing> {
-        self.store.list(prefix, after).await
+        let mut listing = self.store.list(prefix, after).await?;
+        if matches!(self.bug, InjectedBug::HideMissingArchives) {
+            let listed = Vec::from_iter(listing.objects.iter().map(|meta| meta.key.clone()));
+            for key in listed.iter().filter_map(|key| key.strip_suffix(".json")) {
+                if keys::is_archive(key) && !listed.iter().any(|it| it == key) {
+                    listing.objects.extend(self.described(key).await?);
+                }
+            }
+        }
+        Ok(listing)
     }
 
     async fn delete(&self, key: &str) -> Result<()> {

@@ -13,49 +13,62 @@ use tokio::time::Instant;
 
 use super::{
     config::Config,
+    faulty_store::InjectedBug,
+    history::{Database, History},
     invariants::Invariants,
-    store::{Bucket, MemoryStore},
-    writer::History,
+    keyring::Key,
+    step::{Changed, Step},
+    store::Bucket,
 };
-use crate::{
-    catalog::{
-        Catalog,
-        load::{Objects, Scope},
-    },
-    clock::Clock,
-    secondary::Secondary,
-    secondary::{index::Index, keys},
-    time::Time,
-};
-use futures::FutureExt;
+use crate::time::Time;
 
 /// Events that the default seeds must produce, so that no change can leave a path untested.
-pub(super) const EXPECTED_EVENTS: [&str; 17] = [
+pub(super) const EXPECTED_EVENTS: &[&str] = &[
+    "acceptance",
     "adoption",
+    "alarm: replaced",
+    "alarm: returned",
     "archive deleted",
+    "archive destroyed",
+    "archive destroyed with its entry",
+    "backup of a second database",
     "backup restored",
     "chunk",
+    "chunk destroyed",
     "chunk pruned",
     "compaction",
     "crash",
     "failed request",
     "gap",
     "index lost",
+    "index put back",
     "late write",
     "lost reply",
-    "restart",
     "pack",
     "point restored",
+    "recipients changed",
+    "restart",
+    "restored with a key",
     "rollback",
+    "seeded generation",
+    "snapshot ahead of its commit",
+    "status: current",
+    "status: damaged",
+    "status: replaced",
+    "WAL kept for an earlier generation",
     "wipe",
 ];
 
 pub(super) struct Harness {
     pub config: Config,
-    pub primary: Arc<Mutex<Bucket>>,
+    pub bug: Option<InjectedBug>,
+    primaries: [Arc<Mutex<Bucket>>; 2],
     pub secondary: Arc<Mutex<Bucket>>,
     pub history: Mutex<History>,
     pub invariants: Mutex<Invariants>,
+    /// Whom the archivers are now to encrypt to.
+    pub key: Mutex<Key>,
+    pub steps: Mutex<Vec<Step>>,
     pub trace: Mutex<Trace>,
     pub started: Instant,
     pub scheduler: ThreadId,
@@ -70,11 +83,14 @@ pub(super) struct Trace {
 }
 
 impl Harness {
-    pub fn new(config: Config) -> Self {
+    pub fn new(config: Config, bug: Option<InjectedBug>) -> Self {
         Self {
             trace: Mutex::new(Trace { lines: vec![format!("{config:?}")], ..Trace::default() }),
+            key: Mutex::new(config.key),
             config,
-            primary: Arc::default(),
+            bug,
+            steps: Mutex::default(),
+            primaries: Default::default(),
             secondary: Arc::default(),
             history: Mutex::default(),
             invariants: Mutex::default(),
@@ -94,26 +110,29 @@ impl Harness {
         start + TimeDelta::milliseconds(self.tick() as i64 * self.config.clock_speed)
     }
 
-    /// The secondary as the checks see it: at once, and without faults.
-    pub fn view(&self) -> Secondary {
-        let store = Arc::new(MemoryStore::new("secondary", &self.secondary, None));
-        Secondary::new(store, Clock::new(Time::default, 0))
+    pub fn primary(&self, database: Database) -> &Arc<Mutex<Bucket>> {
+        &self.primaries[database as usize]
     }
 
-    /// The catalog of the secondary as it is now.
-    pub fn catalog(&self, scope: Scope) -> Result<(Catalog, Objects)> {
-        let (view, index) = (self.view(), self.stored_index());
-        let load = async {
-            let objects = Objects::list(&view, &index).await?;
-            Ok((objects.catalog(index, scope, self.now()).await?, objects))
-        };
-        load.now_or_never().expect("the view answers at once")
+    /// Both stores and the truth about them, as they are now.
+    pub fn step(&self, changed: Changed) -> Step {
+        Step {
+            changed,
+            now: self.now(),
+            line: self.trace.lock().unwrap().lines.len(),
+            primary: self.primary(Database::Main).lock().unwrap().clone(),
+            secondary: self.secondary.lock().unwrap().clone(),
+            history: self.history.lock().unwrap().clone(),
+            truth: self.invariants.lock().unwrap().clone(),
+        }
     }
 
-    fn stored_index(&self) -> Index {
-        let view = self.view();
-        let stored = view.store.get(keys::INDEX, u64::MAX).now_or_never().unwrap().unwrap();
-        stored.map_or_else(Index::default, |it| Index::parse(&it.bytes, keys::INDEX).unwrap())
+    /// Keeps the present step for the checks that run commands, which a write cannot wait for.
+    pub fn record_step(&self, changed: Changed) {
+        if self.trace.lock().unwrap().violation.is_none() {
+            let step = self.step(changed);
+            self.steps.lock().unwrap().push(step);
+        }
     }
 
     pub fn log(&self, line: impl Display) {

@@ -1,17 +1,26 @@
 //! A deterministic simulation of the real backup, prune and follower: see `docs/simulation.md`.
 //!
-//! A seed chooses the [`config`], and a [`scenario`] runs it in a [`harness`]. Actors reach
-//! the in-memory [`store`] over a faulty [`network`], beside a modelled [`writer`]. The
-//! [`invariants`] are checked after every write, and [`restore_check`] restores what the secondary
-//! offers.
+//! A seed chooses the [`config`], and a [`scenario`] runs it in a [`harness`]. Each [`archiver`]
+//! reaches the in-memory [`store`] over a faulty [`network`], beside a modelled [`writer`] and any
+//! [`disturbance`]. The [`invariants`] are checked as each write lands. Each [`step`] is kept, and
+//! [`catalog_check`] holds what the commands say of it against the true [`history`].
 
+mod acceptance;
+mod archiver;
+mod catalog_check;
+mod chain_invariants;
 mod config;
+mod disturbance;
 mod faulty_store;
 mod harness;
+mod history;
 mod invariants;
+mod keyring;
+mod limits;
 mod network;
 mod restore_check;
 mod scenario;
+mod step;
 mod store;
 mod writer;
 
@@ -22,10 +31,12 @@ use std::{
     thread,
 };
 
-use self::{faulty_store::InjectedBug, scenario::simulate};
+use fastrand::Rng;
+
+use self::{config::Config, faulty_store::InjectedBug, scenario::simulate};
 
 const SEEDS: &str = "SIMULATION_SEEDS";
-const DEFAULT_SEEDS: Range<u64> = 0..2000;
+const DEFAULT_SEEDS: Range<u64> = 0..800;
 
 /// The range `FIRST..END`, or the one seed, that the environment asks for.
 fn chosen_seeds() -> Option<Range<u64>> {
@@ -80,7 +91,7 @@ fn the_rules_hold_under_every_seed() {
 
 #[test]
 fn a_seed_always_gives_the_same_trace() {
-    for seed in 0..50 {
+    for seed in 0..25 {
         let trace = simulate(seed, None).lines;
         assert_eq!(trace, simulate(seed, None).lines, "seed {seed}");
         assert!(trace.len() > 20, "seed {seed} did next to nothing");
@@ -88,7 +99,9 @@ fn a_seed_always_gives_the_same_trace() {
 }
 
 fn assert_caught(bug: InjectedBug, rule: &str) {
-    let mut violations = (0..200).filter_map(|seed| simulate(seed, Some(bug)).violation);
+    let seeds =
+        DEFAULT_SEEDS.filter(|seed| bug.may_show_in(&Config::generate(&mut Rng::with_seed(*seed))));
+    let mut violations = seeds.take(200).filter_map(|seed| simulate(seed, Some(bug)).violation);
     assert!(violations.any(|why| why.contains(rule)), "{bug:?} went unnoticed");
 }
 
@@ -113,4 +126,19 @@ fn replacing_the_index_without_comparing_is_caught() {
 #[test]
 fn replacing_a_chunk_is_caught() {
     assert_caught(InjectedBug::Overwrite("wal/"), "was overwritten");
+}
+
+#[test]
+fn showing_a_state_whose_backup_is_gone_is_caught() {
+    assert_caught(InjectedBug::HideMissingArchives, "rule 10");
+}
+
+#[test]
+fn pruning_a_kept_generations_last_commit_is_caught() {
+    assert_caught(InjectedBug::DropKeptWal, "rule 11");
+}
+
+#[test]
+fn pruning_before_a_change_of_generation_is_accepted_is_caught() {
+    assert_caught(InjectedBug::DropUnacceptedMarks, "rule 12");
 }

@@ -8,7 +8,7 @@ use std::{
     collections::BTreeSet,
     sync::{
         Arc, Mutex,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     thread,
     time::Duration,
@@ -18,7 +18,10 @@ use anyhow::Result;
 use fastrand::Rng;
 use tokio::{sync::Notify, time::Sleep};
 
-use super::{config::pick, harness::Harness};
+use super::{
+    config::{Job, pick},
+    harness::Harness,
+};
 use crate::store::StoreErrorKind;
 
 const SLOTS: u64 = 8;
@@ -27,7 +30,13 @@ const SLOTS: u64 = 8;
 pub(super) struct Network {
     pub harness: Arc<Harness>,
     pub name: String,
-    slot: u64,
+    /// `None` for an actor that is no archiver.
+    pub job: Option<Job>,
+    /// The number of the last chunk that there was when it last listed the whole chain.
+    pub last_chunk_seen: AtomicU64,
+    /// When it last listed all archives, and the whole chain, by the scheduler's time.
+    pub listed_at: [AtomicU64; 2],
+    pub slot: u64,
     rng: Mutex<Rng>,
     taken: Mutex<BTreeSet<u64>>,
     is_faulty: AtomicBool,
@@ -43,17 +52,30 @@ enum Arrival {
 }
 
 impl Network {
-    pub fn new(harness: &Arc<Harness>, name: &str, slot: u64, rng: Rng) -> Arc<Self> {
+    pub fn new(harness: &Arc<Harness>, job: Option<Job>, slot: u64, rng: Rng) -> Arc<Self> {
         assert!(slot < SLOTS);
         Arc::new(Self {
             harness: harness.clone(),
-            name: format!("{name}{slot}"),
+            name: job.map_or(String::new(), |job| format!("{job:?}{slot}")),
+            job,
+            last_chunk_seen: AtomicU64::new(0),
+            listed_at: Default::default(),
             slot,
             rng: Mutex::new(rng),
             taken: Mutex::default(),
             is_faulty: AtomicBool::new(true),
             crash: Notify::new(),
         })
+    }
+
+    /// Records that a listing of all keys under `prefix` has just been taken for it.
+    pub fn note_listing(&self, prefix: &str) {
+        let Some(at) = ["backups/", "wal/"].iter().position(|dir| *dir == prefix) else { return };
+        self.listed_at[at].store(self.harness.tick(), Ordering::Relaxed);
+        if prefix == "wal/" {
+            let last = self.harness.invariants.lock().unwrap().chain.last();
+            self.last_chunk_seen.store(last, Ordering::Relaxed);
+        }
     }
 
     pub fn stop_faults(&self) {

@@ -10,7 +10,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 
-use super::network::Network;
+use super::{network::Network, step::Changed};
 use crate::{
     store::{
         Condition, Download, Listing, Meta, Object, Store, StoreErrorKind, Upload, UploadPlan,
@@ -19,7 +19,7 @@ use crate::{
     time::Time,
 };
 
-#[derive(Default)]
+#[derive(Default, Clone)]
 pub(super) struct Bucket {
     objects: BTreeMap<String, (Bytes, Version, Time)>,
     writes: u64,
@@ -41,7 +41,7 @@ impl Bucket {
         self.objects.keys()
     }
 
-    fn get(&self, key: &str) -> Option<Object> {
+    pub fn get(&self, key: &str) -> Option<Object> {
         let (bytes, version, _) = self.objects.get(key)?.clone();
         Some(Object { bytes, version })
     }
@@ -60,7 +60,7 @@ enum Write {
     Delete,
 }
 
-/// A bucket behind a simulated network. With no network it answers at once, and cannot be written.
+/// A bucket behind a simulated network. With no network it answers at once, and nothing is checked.
 #[derive(Clone)]
 pub(super) struct MemoryStore {
     name: &'static str,
@@ -75,6 +75,11 @@ impl MemoryStore {
         network: Option<&Arc<Network>>,
     ) -> Self {
         Self { name, bucket: bucket.clone(), network: network.cloned() }
+    }
+
+    /// A store of its own that starts with the objects of `bucket`.
+    pub fn copy_of(name: &'static str, bucket: &Bucket) -> Self {
+        Self::new(name, &Arc::new(Mutex::new(bucket.clone())), None)
     }
 
     async fn read<T>(
@@ -92,13 +97,22 @@ impl MemoryStore {
     }
 
     async fn write(&self, key: &str, write: Write) -> Result<bool> {
-        let Some(network) = &self.network else { bail!("a check wrote {key}") };
+        let Some(network) = &self.network else {
+            let Write::Create(bytes) = write else { bail!("a check changed {key}") };
+            return Ok(self
+                .bucket
+                .lock()
+                .unwrap()
+                .set(key, Some(bytes), Time::default())
+                .is_none());
+        };
         let verb = if matches!(write, Write::Delete) { "DELETE" } else { "PUT" };
         let request = format!("{verb} {key}");
         let (harness, bucket, key) = (network.harness.clone(), self.bucket.clone(), key.to_owned());
-        if Arc::ptr_eq(&bucket, &harness.primary) {
+        if !Arc::ptr_eq(&bucket, &harness.secondary) {
             harness.check(Err(anyhow!("the primary is only read, but got {request}")));
         }
+        let author = network.clone();
         let effect = move || {
             let found = bucket.lock().unwrap().get(&key).map(|object| object.version);
             let new = match write {
@@ -112,7 +126,8 @@ impl MemoryStore {
                 }
             };
             let old = bucket.lock().unwrap().set(&key, new.clone(), harness.now());
-            harness.check(harness.invariants.lock().unwrap().after_write(&harness, &key, old, new));
+            harness.check(harness.invariants.lock().unwrap().after_write(&author, &key, old, new));
+            harness.record_step(Changed::Secondary);
             true
         };
         network.send(request, true, effect).await
@@ -138,8 +153,11 @@ impl Store for MemoryStore {
     }
 
     async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Listing> {
-        let after = after.unwrap_or_default().to_owned();
+        let (after, reader) = (after.unwrap_or_default().to_owned(), self.network.clone());
         let list = move |bucket: &Bucket, prefix: &str| {
+            if let Some(reader) = reader.filter(|_| after.is_empty()) {
+                reader.note_listing(prefix);
+            }
             let keys = bucket.keys().filter(|key| key.starts_with(prefix) && **key > after);
             Listing { objects: keys.filter_map(|key| bucket.head(key)).collect(), dirs: Vec::new() }
         };

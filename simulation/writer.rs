@@ -1,8 +1,7 @@
-//! A model of zeropg's writer, and the true history that the secondary is checked against.
+//! A model of zeropg's writer.
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use anyhow::{Context, Result};
 use bytes::Bytes;
 use chrono::TimeDelta;
 use fastrand::Rng;
@@ -10,10 +9,12 @@ use fastrand::Rng;
 use super::{
     config::{pick, skew},
     harness::Harness,
+    history::{Database, State, wal_between},
+    step::Changed,
 };
 use crate::{
     archive::tar::{BLOCK, Member, padding},
-    commit::{Commit, CommitId, Segment},
+    commit::{Commit, Segment},
     postgres::{
         control::{self, Cluster},
         lsn::Lsn,
@@ -26,58 +27,17 @@ use crate::{
 
 pub(super) const LAYOUT: WalLayout = WalLayout { timeline: 1, file_bytes: 16 << 10 };
 
-/// The primary at one commit.
-#[derive(Clone)]
-pub(super) struct State {
-    pub commit: Commit,
-    parent: Option<Arc<State>>,
-    /// Every whole record up to the commit.
-    pub log: Log,
-    snapshot: String,
-    flushed: Lsn,
-    segments: Vec<Segment>,
-    objects: BTreeMap<String, Bytes>,
-}
-
-impl State {
-    /// This commit, and then each that led to it.
-    pub fn ancestors(&self) -> impl Iterator<Item = &State> {
-        std::iter::successors(Some(self), |state| state.parent.as_deref())
-    }
-
-    pub fn descends_from(&self, commit: CommitId) -> bool {
-        self.ancestors().any(|state| state.commit.id() == commit)
-    }
-}
-
-/// The bytes of `log` from one address up to another, if it has them.
-pub(super) fn wal_between(log: &Log, from: Lsn, to: Lsn) -> Option<&[u8]> {
-    let offset = |lsn: Lsn| lsn.0.checked_sub(log.start.0).map(|offset| offset as usize);
-    log.bytes.get(offset(from)?..offset(to)?)
-}
-
-/// The states that the primary was in, in order. After a rollback one is there twice.
-#[derive(Default, Clone)]
-pub(super) struct History(pub Vec<Arc<State>>);
-
-impl History {
-    pub fn current(&self) -> &Arc<State> {
-        self.0.last().unwrap()
-    }
-
-    /// Whether the current state is one that the primary had been in before.
-    pub fn is_rolled_back(&self) -> bool {
-        self.0.iter().filter(|state| Arc::ptr_eq(state, self.current())).count() > 1
-    }
-
-    pub fn state(&self, commit: CommitId) -> Result<&Arc<State>> {
-        let found = self.0.iter().find(|state| state.commit.id() == commit);
-        found.with_context(|| format!("the writer never made the commit {commit:?}"))
-    }
+/// What a commit builds on.
+enum Origin {
+    NewDatabase,
+    /// `archiver restore` has seeded a new generation.
+    Restore,
+    After(Arc<State>),
 }
 
 pub(super) struct Writer {
     harness: Arc<Harness>,
+    database: Database,
     rng: Rng,
     /// Postgres's log, which can be a record ahead of the last commit.
     log: Log,
@@ -88,41 +48,57 @@ pub(super) struct Writer {
 
 impl Writer {
     /// Starts a database.
-    pub fn new(harness: &Arc<Harness>, rng: Rng) -> Self {
-        let (harness, log, clock_error) = (harness.clone(), Log::new(LAYOUT), TimeDelta::zero());
-        let mut writer = Self { harness, rng, log, token: 1, clock_error, has_restarted: false };
-        writer.commit(None);
+    pub fn new(harness: &Arc<Harness>, database: Database, rng: Rng) -> Self {
+        let mut writer = Self {
+            harness: harness.clone(),
+            database,
+            rng,
+            log: Log::new(LAYOUT),
+            token: 1,
+            clock_error: TimeDelta::zero(),
+            has_restarted: false,
+        };
+        writer.commit(Origin::NewDatabase);
         writer
     }
 
     pub fn step(&mut self) {
         let harness = self.harness.clone();
-        let history = harness.history.lock().unwrap().clone();
-        let current = history.current().clone();
+        let states = Vec::from_iter(harness.history.lock().unwrap().of(self.database).cloned());
+        let current = states[states.len() - 1].clone();
+        let earlier = &states[self.rng.u32(..states.len() as u32) as usize];
         match self.rng.u32(..16) {
             0 | 1 if harness.config.has_wipes => {
                 harness.count("wipe");
                 self.restart(Log::new(LAYOUT));
-                self.commit(None);
+                self.commit(Origin::NewDatabase);
             }
             2..=4 if harness.config.has_rollbacks => {
                 harness.count("rollback");
-                let earlier = &history.0[self.rng.u32(..history.0.len() as u32) as usize];
-                self.restart(earlier.log.clone());
+                self.restart(earlier.recovered_log().clone());
                 self.publish(earlier.clone(), "goes back to");
             }
             5..=7 => {
                 harness.count("restart");
-                self.restart(current.log.clone());
-                self.commit(Some(current));
+                self.restart(current.recovered_log().clone());
+                self.commit(Origin::After(current));
             }
-            _ => self.commit(Some(current)),
+            8 | 9 if harness.config.has_seeded_generations => {
+                harness.count("seeded generation");
+                self.restart(earlier.recovered_log().clone());
+                self.commit(Origin::Restore);
+            }
+            _ => self.commit(Origin::After(current)),
         }
     }
 
+    /// Commits by a segment, which any follower can copy.
     pub fn commit_again(&mut self) {
         let current = self.harness.history.lock().unwrap().current().clone();
-        self.commit(Some(current));
+        let commit = self.write_transaction(Some(&current));
+        let state = self.append_segment(commit, current);
+        self.has_restarted = false;
+        self.publish(Arc::new(state), "commits");
     }
 
     fn restart(&mut self, log: Log) {
@@ -133,25 +109,35 @@ impl Writer {
         }
     }
 
-    fn commit(&mut self, parent: Option<Arc<State>>) {
-        let now = self.harness.now() + self.clock_error;
-        self.write_record();
-        self.log.commit(now);
-        let commit = Commit {
-            generation: match &parent {
-                Some(parent) => parent.commit.generation.clone(),
-                None => format!("g{}", self.token),
-            },
-            commit_seq: parent.as_ref().map_or(0, |parent| parent.commit.commit_seq + 1),
-            committed_at: now.into(),
-            fencing_token: self.token,
+    fn commit(&mut self, origin: Origin) {
+        let (parent, is_seeded) = match origin {
+            Origin::NewDatabase => (None, false),
+            Origin::Restore => (None, true),
+            Origin::After(parent) => (Some(parent.clone()), parent.is_seeded),
         };
+        let commit = self.write_transaction(parent.as_deref());
         let state = match parent {
             Some(parent) if self.rng.u32(..5) > 0 => self.append_segment(commit, parent),
-            parent => self.compact(commit, parent),
+            parent => self.compact(commit, parent, is_seeded),
         };
         self.has_restarted = false;
         self.publish(Arc::new(state), "commits");
+    }
+
+    fn write_transaction(&mut self, parent: Option<&State>) -> Commit {
+        let now = self.harness.now() + self.clock_error;
+        self.write_record();
+        self.log.commit(now);
+        Commit {
+            generation: match (parent, self.database) {
+                (Some(parent), _) => parent.commit.generation.clone(),
+                (None, Database::Main) => format!("g{}", self.token),
+                (None, Database::Other) => format!("other{}", self.token),
+            },
+            commit_seq: parent.map_or(0, |parent| parent.commit.commit_seq + 1),
+            committed_at: now.into(),
+            fencing_token: self.token,
+        }
     }
 
     /// Most records are small. Some cross a page, and so in time a file.
@@ -163,7 +149,8 @@ impl Writer {
 
     /// Commits by a segment. A session's first segment replaces all that were there.
     fn append_segment(&mut self, commit: Commit, parent: Arc<State>) -> State {
-        let mut state = State { commit, log: self.log.clone(), ..State::clone(&parent) };
+        let mut state =
+            State { commit, log: self.log.clone(), ahead: None, ..State::clone(&parent) };
         let mut end_lsn = self.log.end();
         if self.rng.u32(..4) == 0 {
             // A partial record: the start of a record, which is lost if this session ends here.
@@ -184,7 +171,7 @@ impl Writer {
     }
 
     /// Commits by a snapshot, which has no WAL file before its checkpoint's.
-    fn compact(&mut self, commit: Commit, parent: Option<Arc<State>>) -> State {
+    fn compact(&mut self, commit: Commit, parent: Option<Arc<State>>, is_seeded: bool) -> State {
         parent.iter().for_each(|_| self.harness.count("compaction"));
         let redo = self.log.data(format!("checkpoint at {}", commit.committed_at).as_bytes()).start;
         let cluster = Cluster { checkpoint: redo, redo, wal: LAYOUT, has_checksums: true };
@@ -197,10 +184,15 @@ impl Writer {
         };
         add("PG_VERSION".into(), b"18\n", 3);
         add(control::PATH.into(), &control::build(&cluster)[..BLOCK], BLOCK as u64);
-        let flushed = self.log.end();
-        for file in (LAYOUT.file_of(redo).0..flushed.0).step_by(LAYOUT.file_bytes as usize).map(Lsn)
-        {
-            let body = wal_between(&self.log, file, LAYOUT.file_after(file).min(flushed)).unwrap();
+        let (log, flushed) = (self.log.clone(), self.log.end());
+        let ahead = (self.harness.config.has_snapshots_ahead && self.rng.bool()).then(|| {
+            self.harness.count("snapshot ahead of its commit");
+            self.write_record();
+            self.log.clone()
+        });
+        let end = self.log.end();
+        for file in (LAYOUT.file_of(redo).0..end.0).step_by(LAYOUT.file_bytes as usize).map(Lsn) {
+            let body = wal_between(&self.log, file, LAYOUT.file_after(file).min(end)).unwrap();
             add(LAYOUT.path(file), body, LAYOUT.file_bytes);
         }
         tar.extend_from_slice(&[0; 2 * BLOCK]);
@@ -212,8 +204,19 @@ impl Writer {
         objects.extend(
             parent.iter().map(|it| (it.snapshot.clone(), it.objects[&it.snapshot].clone())),
         );
-        let (log, segments) = (self.log.clone(), Vec::new());
-        State { commit, parent, log, snapshot, flushed, segments, objects }
+        let (database, segments) = (self.database, Vec::new());
+        State {
+            database,
+            commit,
+            is_seeded,
+            parent,
+            log,
+            ahead,
+            snapshot,
+            flushed,
+            segments,
+            objects,
+        }
     }
 
     /// Makes `state` all that the primary holds.
@@ -229,8 +232,9 @@ impl Writer {
             "walSegments": state.segments,
             "walFlushLsn": state.flushed,
             "walSegmentBytes": LAYOUT.file_bytes,
+            "restored": state.is_seeded.then(|| serde_json::json!({"generation": generation, "from": {}})),
         });
-        let mut bucket = self.harness.primary.lock().unwrap();
+        let mut bucket = self.harness.primary(self.database).lock().unwrap();
         for key in Vec::from_iter(bucket.keys().cloned()) {
             bucket.set(&key, None, Time::default());
         }
@@ -238,11 +242,15 @@ impl Writer {
             bucket.set(key, Some(bytes.clone()), Time::default());
         }
         bucket.set(MANIFEST_KEY, Some(manifest.to_string().into()), Time::default());
+        drop(bucket);
         self.harness.log(format_args!(
-            "WRITER {how} {generation}/{commit_seq} at {committed_at}, LSN {}, {} segments",
+            "WRITER {how} {state}, LSN {}, {} segments, seeded {}, ahead {}",
             state.log.end(),
-            state.segments.len()
+            state.segments.len(),
+            state.is_seeded,
+            state.ahead.is_some()
         ));
         self.harness.history.lock().unwrap().0.push(state);
+        self.harness.record_step(Changed::Primary);
     }
 }
