@@ -1,6 +1,7 @@
 //! `archiver history`. The ignored tests need native Postgres or Chromium, and
 //! `.ci/checks.d/history` runs them.
 
+mod ahead;
 mod gaps;
 mod helpers;
 mod page;
