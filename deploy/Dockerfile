@@ -14,7 +14,7 @@ RUN cargo build --release --locked --bin archiver && mkdir /empty
 
 FROM ${NODE_IMAGE} AS engine
 # A drill needs the Postgres major version that wrote the database, so match your app's PGlite.
-ARG PGLITE_VERSION=0.6.3
+ARG PGLITE_VERSION=0.5.2
 RUN npm install --prefix /opt/engine --ignore-scripts --no-audit --no-fund "@electric-sql/pglite@${PGLITE_VERSION}"
 
 FROM ${BASE_IMAGE} AS base
