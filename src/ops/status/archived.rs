@@ -72,7 +72,7 @@ pub(crate) struct Archived {
     pub(super) sound: Option<(Point, Time)>,
     /// The last commit whose WAL is archived.
     pub wal: Option<Point>,
-    /// Whether there is a sound base under that WAL.
+    /// Whether `restore --latest` can use that WAL: it has a sound base, and is of the current generation.
     pub(super) is_wal_restorable: bool,
     pub(super) unlisted_warning: Option<String>,
     generations: generation::History,
@@ -95,7 +95,9 @@ impl Archived {
             defect: defect(catalog, now),
             sound: sound.map(|entry| (entry.point(), entry.observed_at())),
             wal: window.and_then(|window| window.reached.clone()),
-            is_wal_restorable: window.is_some_and(|window| window.has_sound_base()),
+            is_wal_restorable: window.is_some_and(|it| {
+                it.has_sound_base() && Some(it.generation()) == catalog.current_generation()
+            }),
             unlisted_warning: catalog.unlisted_warning(),
             generations: generation::History::of(&catalog.index),
         }
