@@ -36,6 +36,7 @@ fn a_table_is_found_by_any_name_that_it_had_and_by_its_parent() {
     assert_eq!((of("log").len(), of("shop.log_b").len()), (4, 3));
     assert_eq!(of("shop.orders").len(), 5);
     history(&cold).args(["--table", "peple"]).run().fails(1).says("the nearest name is people");
+    history(&cold).args(["--table", "ordrs"]).run().fails(1).says("is shop.orders");
 }
 
 #[test]

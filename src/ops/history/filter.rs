@@ -77,7 +77,10 @@ impl Filter {
         let Some(WantedName { text, .. }) = self.wanted.iter().find(|it| !it.is_found) else {
             return Ok(());
         };
-        let similarity = |name: &&String| strsim::jaro_winkler(text, name);
+        let similarity = |name: &&String| {
+            let unqualified = name.rsplit('.').next().unwrap_or_default();
+            strsim::jaro_winkler(text, name).max(strsim::jaro_winkler(text, unqualified))
+        };
         let nearest = self.known.iter().max_by(|a, b| similarity(a).total_cmp(&similarity(b)));
         let nearest = nearest.map(|name| format!("; the nearest name is {name}"));
         bail!("there is no table {text} in the WAL that was read{}", nearest.unwrap_or_default())
