@@ -5,6 +5,7 @@ mod compare;
 mod data;
 mod fleet;
 mod history;
+mod inside;
 mod measure;
 mod memory;
 mod network;
@@ -14,7 +15,7 @@ mod support;
 mod wal;
 mod windows;
 
-const SUITES: [(&str, fn()); 9] = [
+const SUITES: [(&str, fn()); 10] = [
     ("data", data::prepare),
     ("compare", compare::run),
     ("scale", scale::run),
@@ -24,6 +25,7 @@ const SUITES: [(&str, fn()); 9] = [
     ("windows", windows::run),
     ("history", history::run),
     ("memory", memory::run),
+    ("inside", inside::run),
 ];
 
 fn main() {

@@ -6,13 +6,13 @@ use clap::ValueEnum;
 use super::{
     archive::IdentityArgs,
     engine::EngineArgs,
+    inside::{latest_by_default, or_latest},
     output::Output,
     stores::SecondaryAccess,
-    target::{self, TargetArgs},
+    target::TargetArgs,
     tiers::ThawArgs,
 };
 use crate::{
-    catalog::target::Select,
     error::usage,
     ops::install_engine::{self, InstallReport},
     secondary::Secondary,
@@ -50,25 +50,13 @@ enum Action {
     Install,
 }
 
-fn latest_by_default(arg: clap::Arg) -> clap::Arg {
-    match arg.get_help_heading() {
-        Some(target::HEADING) => {
-            arg.help_heading("Which state (the last archived commit by default)")
-        }
-        _ => arg,
-    }
-}
-
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
         let Action::Install = self.action;
         let engine = self.engine.options();
         let report = match (&self.secondary, engine.version.clone()) {
             (Some(url), _) => {
-                let mut restore = self.point.options();
-                if restore.select == Select::Newest {
-                    restore.select = Select::Latest;
-                }
+                let mut restore = or_latest(&self.point);
                 restore.identities = self.identity.read()?;
                 restore.allow_damaged = true;
                 restore.progress = out.progress();

@@ -7,24 +7,30 @@ mod backup;
 mod daemon;
 mod doctor;
 mod drill;
+mod dump;
 mod engine;
 mod engine_install;
 mod fleet;
 mod forecast;
 mod history;
+mod inside;
 mod list;
 mod logging;
 mod manual;
+mod open;
 mod output;
 mod prune;
+mod query;
 mod repair;
 mod restore;
 mod retention;
+mod script;
 mod settings;
 mod status;
 mod stores;
 mod target;
 mod tiers;
+mod undo;
 mod verify;
 
 use std::{path::PathBuf, process::ExitCode, time::Duration};
@@ -80,6 +86,10 @@ enum Command {
     BackupOnce(backup::Args),
     List(list::Args),
     Restore(restore::Args),
+    Undo(undo::Args),
+    Query(query::Args),
+    Open(open::Args),
+    Dump(dump::Args),
     Prune(prune::Args),
     Verify(verify::Args),
     Drill(drill::Args),
@@ -102,6 +112,10 @@ impl Command {
             Self::BackupOnce(args) => until_signal(args.run(out)).await,
             Self::List(args) => until_signal(args.run(out)).await,
             Self::Restore(args) => until_signal(args.run(out)).await,
+            Self::Undo(args) => until_signal(args.run(out)).await,
+            Self::Query(args) => until_signal(args.run(out)).await,
+            Self::Open(args) => args.run(out).await,
+            Self::Dump(args) => until_signal(args.run(out)).await,
             Self::Prune(args) => until_signal(args.run(out)).await,
             Self::Verify(args) => until_signal(args.run(out)).await,
             Self::Drill(args) => until_signal(args.run(out)).await,

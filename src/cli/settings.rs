@@ -80,8 +80,13 @@ fn added_flags(root: &Command, args: &[OsString]) -> Result<Vec<String>, String>
 
 fn flags(command: &Command) -> impl Iterator<Item = (&str, &Arg)> {
     let named = command.get_arguments().filter_map(|arg| Some((arg.get_long()?, arg)));
-    named.filter(|(name, _)| !matches!(*name, "help" | "version"))
+    named.filter(|(name, _)| !TYPED_ONLY.contains(name))
 }
+
+/// The flags that are no settings. One of these in a shared file would narrow or redirect a command
+/// unseen, and Kubernetes sets ARCHIVER_PORT by itself.
+const TYPED_ONLY: [&str; 9] =
+    ["help", "version", "allow-partial", "output", "port", "since", "table", "until", "xid"];
 
 /// Whether the two flags cannot be given together.
 fn exclusive(command: &Command, a: &Arg, b: &Arg) -> bool {

@@ -14,8 +14,8 @@ use crate::{
 pub(super) const HEADING: &str = "Which state (the newest backup by default)";
 
 /// The flags of [`TargetArgs`] that take a value.
-const VALUE_FLAGS: [&str; 6] =
-    ["--before", "--seq", "--key", "--generation", "--to-time", "--to-lsn"];
+const VALUE_FLAGS: [&str; 7] =
+    ["--before", "--seq", "--key", "--generation", "--to-time", "--to-lsn", "--xid"];
 
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = HEADING)]
@@ -69,9 +69,7 @@ impl TargetArgs {
                 .or(self.before.map(Select::Before))
                 .unwrap_or(self.backup.select()),
             generation: self.backup.generation.clone(),
-            command: Some(without_target(
-                std::env::args_os().map(|it| it.to_string_lossy().into()),
-            )),
+            command: Some(typed_command()),
             choose: is_interactive.then_some(ask),
             ..RestoreOptions::default()
         }
@@ -85,7 +83,7 @@ fn parse_seq(text: &str) -> Result<Select, &'static str> {
     }
 }
 
-fn parse_time(text: &str) -> Result<Select, String> {
+pub(super) fn parse_time(text: &str) -> Result<Select, String> {
     match text.trim().to_lowercase().as_str() {
         "now" | "latest" => Ok(Select::Latest),
         _ => time::parse(text).map(Select::Time),
@@ -93,6 +91,10 @@ fn parse_time(text: &str) -> Result<Select, String> {
 }
 
 /// The command line as it was typed, to which a hint adds a target of its own.
+pub(super) fn typed_command() -> CommandLine {
+    without_target(std::env::args_os().map(|it| it.to_string_lossy().into()))
+}
+
 fn without_target(args: impl Iterator<Item = String>) -> CommandLine {
     let (mut args, mut kept) = (args.skip(1), Vec::new());
     while let Some(arg) = args.next() {

@@ -70,6 +70,8 @@ enum FailureSource {
     Engine,
     Database,
     Usage,
+    /// All works, and what was asked cannot be done.
+    Statement,
 }
 
 /// `node`, with none of our variables but the two that a version manager needs to find it.
@@ -189,6 +191,7 @@ impl<T: Task> Job<'_, T> {
                         FailureSource::Engine => anyhow!("{engine} failed while {step}: {message}"),
                         FailureSource::Database => damaged!("{message}"),
                         FailureSource::Usage => usage!("{message}"),
+                        FailureSource::Statement => anyhow!("{message}"),
                     });
                 }
                 Reply::Done => return Ok(Outcome::Done(session)),

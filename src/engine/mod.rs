@@ -137,7 +137,7 @@ impl Engine {
                 pglite: &pglite,
                 datadir: Some((datadir, needs.postgres)),
                 extensions: &self.options.extensions,
-                timeout: self.timeout(),
+                timeout: if T::IS_SERVER { Duration::MAX } else { self.timeout() },
                 task,
             };
             let mut names = match job.run(worker, &mut on_event)? {

@@ -7,12 +7,12 @@ use serde::Serialize;
 
 use super::{
     restore::{RestoreOptions, RestoreReport},
-    temporary::TemporaryCopy,
+    temporary::{TemporaryCopy, find_engine},
 };
 use crate::{
     archive::encryption::Identities,
     engine::{
-        Engine, EngineOptions,
+        EngineOptions,
         tasks::{Check, Drill, DrillEvent, Table},
     },
     error::{damaged, usage},
@@ -73,10 +73,7 @@ pub(crate) async fn run(secondary: &Secondary, options: &DrillOptions) -> Result
     if options.checks.iter().any(|sql| sql.trim().is_empty()) {
         return Err(usage!("--sql is empty, and an empty check could never fail"));
     }
-    let identity = (!options.identities.is_empty()).then_some(["--identity", "FILE"]);
-    let install = secondary.command("engine install").with(identity.into_iter().flatten());
-    let engine = EngineOptions { install_command: Some(install), ..options.engine.clone() };
-    let engine = Engine::find(&engine).await?;
+    let engine = find_engine(secondary, &options.engine, &options.identities).await?;
     let wanted =
         RestoreOptions { identities: options.identities.clone(), ..options.restore.clone() };
     let copy = TemporaryCopy::restore(secondary, &wanted, options.scratch_dir.clone()).await?;

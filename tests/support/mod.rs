@@ -14,6 +14,7 @@ pub mod http;
 pub mod index;
 mod limits;
 pub mod peer;
+pub mod postgres;
 pub mod proxy;
 pub mod s3;
 pub mod server;

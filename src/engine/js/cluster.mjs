@@ -59,6 +59,15 @@ export class Cluster {
     return cluster
   }
 
+  /** Boots a second datadir of the same database beside this one. @param {string} datadir */
+  bootAnother(datadir) {
+    return Cluster.boot({ ...this.#job, datadir })
+  }
+
+  get datadir() {
+    return this.#job.datadir ?? ''
+  }
+
   /** The open connection. Until `connect` is called, it has only the extensions that the user named. */
   get pg() {
     if (!this.#pg) throw new Error('Postgres is shut down')

@@ -3,10 +3,12 @@
 import { writeSync } from 'node:fs'
 
 const MARK = '\x1e'
+/** Waiting for it to change is a sleep. */
+const NEVER_SET = new Int32Array(new SharedArrayBuffer(4))
 
 /** A failure whose source decides the exit code. Any other error is the engine's. */
 export class Failure extends Error {
-  /** @param {'engine' | 'database' | 'usage'} source @param {string} message */
+  /** @param {'engine' | 'database' | 'usage' | 'statement'} source @param {string} message */
   constructor(source, message) {
     super(message)
     this.source = source
@@ -22,6 +24,7 @@ export function reply(message) {
     } catch (error) {
       // Node makes the pipe non-blocking once anything has used `console`.
       if (/** @type {NodeJS.ErrnoException} */ (error).code !== 'EAGAIN') throw error
+      Atomics.wait(NEVER_SET, 0, 0, 1)
     }
   }
 }
@@ -39,6 +42,7 @@ export function explain(error) {
 
 /** @param {unknown} error @returns {never} */
 export function fail(error) {
-  reply({ failed: { source: error instanceof Failure ? error.source : 'engine', message: explain(error) } })
+  const { source, message } = error instanceof Failure ? error : { source: 'engine', message: explain(error) }
+  reply({ failed: { source, message } })
   process.exit(1)
 }

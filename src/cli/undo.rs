@@ -1,0 +1,103 @@
+//! `archiver undo`
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::{inside::CopyArgs, output::Output, script::ScriptOutput, target};
+use crate::{
+    catalog::target::Select,
+    error::usage,
+    ops::{
+        restore::RestoreOptions,
+        undo::{self, Change, UndoOptions},
+    },
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  archiver history --secondary s3://cold/db --destructive
+  archiver undo --secondary s3://cold/db --xid 755 > undo.sql
+  archiver undo --secondary s3://cold/db --since '2h ago' --until '1h ago' --table orders";
+
+const HEADING: &str = "Which change";
+
+/// Write the SQL that takes back a change and keeps all later writes
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES, group = clap::ArgGroup::new("change").required(true))]
+pub(super) struct Args {
+    /// The transaction with this id, as `history` shows it
+    #[arg(long, value_name = "XID", group = "change", help_heading = HEADING)]
+    xid: Option<u32>,
+    /// The commit with this number, which may be one that left a gap in the WAL
+    #[arg(long, value_name = "N", group = "change", help_heading = HEADING)]
+    seq: Option<u64>,
+    /// All that changed after this time, or after the backup with this key
+    #[arg(long, value_name = "WHEN", group = "change", value_parser = parse_state)]
+    #[arg(help_heading = HEADING)]
+    since: Option<Select>,
+    /// With --since, only what changed up to this time or backup [default: the last commit]
+    #[arg(long, value_name = "WHEN", conflicts_with_all = ["xid", "seq"], value_parser = parse_state)]
+    #[arg(help_heading = HEADING)]
+    until: Option<Select>,
+    /// Look only at this generation of the database
+    #[arg(long, value_name = "ID", help_heading = HEADING)]
+    generation: Option<String>,
+    /// Only the changes to this table (repeatable)
+    #[arg(long, value_name = "NAME")]
+    table: Vec<String>,
+    /// Write the SQL to this file [default: standard output]
+    #[arg(long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Where some changes cannot be taken back, write a script for the rest. It still exits 1
+    #[arg(long)]
+    allow_partial: bool,
+    #[command(flatten)]
+    copy: CopyArgs,
+}
+
+impl Args {
+    pub async fn run(self, out: &Output) -> Result<()> {
+        let until = self.until.unwrap_or(Select::Latest);
+        let change = (self.xid.map(Change::Transaction))
+            .or(self.seq.map(Change::Commit))
+            .or(self.since.map(|since| Change::Between { since, until }))
+            .ok_or_else(|| usage!("give --xid, --seq or --since"))?;
+        let command = Some(target::typed_command());
+        let wanted = RestoreOptions { generation: self.generation, command, ..Default::default() };
+        let (secondary, copy) = self.copy.open(wanted, out).await?;
+        let options =
+            UndoOptions { copy, change, tables: self.table, allow_partial: self.allow_partial };
+
+        let script = ScriptOutput::open(self.output.as_deref())?;
+        let report = undo::run(&secondary, &options, script.writer()?).await?;
+        out.end_progress();
+        match script.finish()? {
+            Some(path) => out.show(&report, |report| {
+                let first = format!(
+                    "Wrote {}. Read it, then run it on the app's database.",
+                    path.display()
+                );
+                [first]
+                    .into_iter()
+                    .chain(report.actions().iter().map(|it| format!("  {it}")))
+                    .collect()
+            })?,
+            None => report.actions().iter().for_each(|action| tracing::info!("{action}")),
+        }
+        if report.is_empty() && report.irreversible.is_empty() {
+            let scope = if options.tables.is_empty() { "" } else { " in those tables" };
+            tracing::warn!("no row changed{scope} from {} to {}", report.before, report.after);
+        }
+        report.check("the script is partial, and says so at its top")
+    }
+}
+
+/// Every key holds `.tar`, which no time does.
+fn parse_state(text: &str) -> Result<Select, String> {
+    if text.contains(".tar") {
+        return Ok(Select::Key(text.into()));
+    }
+    target::parse_time(text)
+        .map_err(|why| format!("{why}; or give a backup's key, as `list` shows it"))
+}

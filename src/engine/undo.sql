@@ -1,0 +1,237 @@
+-- These temporary tables and procedures are the same in every script. The changes follow them.
+
+CREATE TEMP TABLE undo_tables (
+  number int PRIMARY KEY, label text, columns text[], key text[], was_created boolean, name regclass
+) ON COMMIT DROP;
+CREATE TEMP TABLE undo_rows (
+  id int GENERATED ALWAYS AS IDENTITY, table_number int, before text[], after text[],
+  -- In a table without a key: how many equal rows the change added or removed, and how many more there were.
+  copies bigint DEFAULT 1, other_copies bigint DEFAULT 0
+) ON COMMIT DROP;
+-- What each row is now: as `before`, as `after`, or `changed` since. In the end it may also be `undone` or in `conflict`.
+CREATE TEMP TABLE undo_states (id int, table_number int, state text, places tid[], whole_row text) ON COMMIT DROP;
+CREATE TEMP TABLE undo_results (id int PRIMARY KEY, state text) ON COMMIT DROP;
+
+CREATE OR REPLACE FUNCTION pg_temp.undo_find(kind text, names text[], args text[], OUT catalog oid, OUT object oid)
+LANGUAGE plpgsql AS $$
+BEGIN
+  IF kind = 'attachment of' THEN
+    SELECT inhrelid INTO object FROM pg_inherits WHERE inhrelid = to_regclass(format('%I.%I', names[1], names[2]));
+  ELSE
+    SELECT classid, objid INTO catalog, object FROM pg_get_object_address(kind, names, args);
+  END IF;
+EXCEPTION WHEN undefined_object OR undefined_table OR undefined_function OR invalid_schema_name THEN
+  object := NULL;
+END $$;
+
+-- Creates an object, unless one of that name is there.
+CREATE OR REPLACE PROCEDURE pg_temp.undo_create(kind text, names text[], args text[], definition text)
+LANGUAGE plpgsql AS $$
+BEGIN
+  IF (pg_temp.undo_find(kind, names, args)).object IS NULL THEN EXECUTE definition; END IF;
+EXCEPTION WHEN foreign_key_violation OR check_violation THEN
+  IF kind <> 'table constraint' THEN RAISE; END IF;
+  EXECUTE regexp_replace(definition, ';\n', E' NOT VALID;\n');
+  RAISE WARNING 'later rows break the constraint %, so it is back as NOT VALID', array_to_string(names, '.');
+END $$;
+
+-- Default privileges must not open a table that comes back to roles that it was closed to.
+CREATE OR REPLACE PROCEDURE pg_temp.undo_revoke_all(name regclass) LANGUAGE plpgsql AS $$
+BEGIN
+  EXECUTE coalesce((
+    SELECT string_agg(DISTINCT format('REVOKE ALL ON %s FROM %s;', name, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END), '')
+    FROM pg_class, aclexplode(relacl) WHERE oid = name AND grantee <> relowner), '');
+END $$;
+
+-- Drops an object, unless it holds rows or something depends on it.
+CREATE OR REPLACE PROCEDURE pg_temp.undo_drop(kind text, names text[], args text[]) LANGUAGE plpgsql AS $$
+DECLARE
+  target text := (SELECT identity FROM pg_temp.undo_find(kind, names, args), pg_identify_object(catalog, object, 0));
+  has_rows boolean;
+BEGIN
+  IF target IS NULL THEN RETURN; END IF;
+  IF kind = 'table' THEN EXECUTE format('SELECT EXISTS (SELECT FROM %s)', target) INTO has_rows; END IF;
+  IF has_rows THEN RAISE dependent_objects_still_exist; END IF;
+  EXECUTE CASE kind WHEN 'table constraint' THEN format('ALTER TABLE %I.%I DROP CONSTRAINT %I', VARIADIC names)
+    ELSE format('DROP %s %s', kind, target) END;
+EXCEPTION WHEN dependent_objects_still_exist THEN
+  RAISE WARNING 'the % % is in use, and stays', kind, target;
+END $$;
+
+-- Moves a sequence on to where it was. It never moves one back.
+CREATE OR REPLACE PROCEDURE pg_temp.undo_advance(name regclass, value bigint, called boolean) LANGUAGE plpgsql AS $$
+BEGIN
+  EXECUTE format('SELECT setval($1, $2, $3) FROM %s, pg_sequence WHERE seqrelid = $1
+    AND (sign(seqincrement::numeric) * ($2::numeric - last_value), $3) > (0, is_called)', name) USING name, value, called;
+END $$;
+
+-- The query that looks up one table's rows. Values are compared as text, since not every type has an equality.
+CREATE OR REPLACE FUNCTION pg_temp.undo_lookup(target pg_temp.undo_tables) RETURNS text LANGUAGE sql AS $$
+  WITH c AS (
+    SELECT at, name, name = ANY (target.key) AS is_key, format_type(atttypid, -1) AS type,
+      atttypid = ANY ('{int2,int4,int8,text,varchar,uuid}'::regtype[]) AS is_plain,
+      format('CASE num_nulls(t.%I) WHEN 0 THEN format(''%%s'', t.%1$I) END COLLATE "default"', name) AS text
+    FROM unnest(target.columns) WITH ORDINALITY c(name, at) LEFT JOIN pg_attribute ON attrelid = target.name AND attname = name
+  ), live AS (SELECT format('ARRAY[%s]::text[]', string_agg(text, ', ' ORDER BY at)) AS "values" FROM c)
+  SELECT format($query$
+    SELECT r.id, r.table_number, CASE
+        WHEN count(t.ctid) = r.other_copies THEN CASE WHEN r.before IS NULL THEN 'before' WHEN r.after IS NULL THEN 'after' ELSE 'changed' END
+        WHEN count(t.ctid) <> r.other_copies + r.copies THEN 'changed'
+        WHEN bool_and(%1$s = r.before) THEN 'before' WHEN bool_and(%1$s = r.after) THEN 'after' ELSE 'changed' END AS state,
+      (array_agg(t.ctid))[:r.copies] AS places, min(CASE WHEN r.after IS NOT NULL THEN ROW(t.*)::text END) AS whole_row
+    FROM pg_temp.undo_rows r LEFT JOIN ONLY %2$s t ON %3$s
+    WHERE r.table_number = %4$s GROUP BY r.id, r.table_number, r.before, r.after, r.copies, r.other_copies$query$,
+    "values", target.name, coalesce(
+      (SELECT string_agg(format('%s = (coalesce(r.before, r.after))[%s]', text, at)
+         || CASE WHEN is_plain THEN format(' AND t.%I = (coalesce(r.before, r.after))[%s]::%s', name, at, type) ELSE '' END, ' AND ')
+       FROM c WHERE is_key),
+      "values" || ' = coalesce(r.before, r.after)'), target.number)
+  FROM live
+$$;
+
+-- Replaces the rows that are as `after` by those of `before`, and returns the ids of those that a unique key kept out.
+CREATE OR REPLACE FUNCTION pg_temp.undo_replace(target pg_temp.undo_tables, skipped int[]) RETURNS int[] LANGUAGE plpgsql AS $$
+DECLARE
+  wanted text := format('pg_temp.undo_states s JOIN pg_temp.undo_rows r USING (id)
+    WHERE s.table_number = %s AND s.state = ''after'' AND s.id NOT IN (SELECT unnest($1))', target.number);
+  -- Postgres allows no ON CONFLICT on these tables, so there a conflict fails the script.
+  on_conflict text := CASE WHEN NOT EXISTS (SELECT FROM pg_index WHERE indrelid = target.name AND NOT indimmediate)
+    AND NOT EXISTS (SELECT FROM pg_rewrite WHERE ev_class = target.name) THEN 'ON CONFLICT DO NOTHING' END;
+  statement text;
+  refused int[];
+BEGIN
+  EXECUTE format('DELETE FROM ONLY %s WHERE ctid = ANY (ARRAY(SELECT unnest(places) FROM %s AND r.after IS NOT NULL))',
+    target.name, wanted) USING skipped;
+  -- A column that was added since keeps its value in a row that is there, and gets its default in one that comes back.
+  FOR statement IN
+    SELECT format('INSERT INTO %s %s OVERRIDING SYSTEM VALUE SELECT %s FROM
+        (SELECT r.*, s.whole_row FROM %s AND r.before IS NOT NULL AND (r.after IS NOT NULL) = %L) r, generate_series(1, r.copies) copy
+        ORDER BY r.id %s',
+      target.name, '(' || string_agg(quote_ident(attname), ', ' ORDER BY attnum) || ')',
+      string_agg(CASE WHEN attname = ANY (target.columns)
+        THEN format('r.before[%s]::%s', array_position(target.columns, attname::text COLLATE "default"), format_type(atttypid, -1))
+        WHEN attname IS NOT NULL THEN format('(r.whole_row::%s).%I', target.name, attname) END, ', ' ORDER BY attnum),
+      wanted, is_there, on_conflict)
+    FROM unnest(ARRAY[true, false]) is_there LEFT JOIN pg_attribute ON attrelid = target.name AND attnum > 0
+      AND NOT attisdropped AND attgenerated = '' AND (is_there OR attname = ANY (target.columns))
+    GROUP BY is_there ORDER BY is_there DESC
+  LOOP
+    EXECUTE statement USING skipped;
+  END LOOP;
+  EXECUTE format('WITH put AS (INSERT INTO pg_temp.undo_states SELECT id, table_number,
+      CASE state WHEN ''before'' THEN ''undone'' ELSE ''conflict'' END, places
+      FROM (%s) now WHERE id IN (SELECT id FROM %s) RETURNING id, state)
+    SELECT array_agg(id) FROM put WHERE state = ''conflict''', pg_temp.undo_lookup(target), wanted) INTO refused USING skipped;
+  RETURN refused;
+END $$;
+
+-- The ids of the rows whose undoing has broken a foreign key: a row without its parent, or a parent that is still needed.
+CREATE OR REPLACE FUNCTION pg_temp.undo_orphans(skipped int[]) RETURNS int[] LANGUAGE plpgsql AS $$
+DECLARE
+  link record;
+  ids int[];
+  orphans int[] := '{}';
+BEGIN
+  FOR link IN
+    SELECT t.number, t.name, is_child,
+      (SELECT CASE relkind WHEN 'r' THEN 'ONLY ' ELSE '' END || oid::regclass FROM pg_class WHERE oid = conrelid) AS child,
+      (SELECT CASE relkind WHEN 'r' THEN 'ONLY ' ELSE '' END || oid::regclass FROM pg_class WHERE oid = confrelid) AS parent,
+      (SELECT ARRAY[string_agg(format('p.%I OPERATOR(%s.%s) c.%I', p.attname, oprnamespace::regnamespace, oprname, c.attname), ' AND '),
+           string_agg(format('c.%I', c.attname), ', ')]
+         FROM unnest(conkey, confkey, conpfeqop) pair(child, parent, equals) JOIN pg_operator o ON o.oid = equals
+         JOIN pg_attribute c ON c.attrelid = conrelid AND c.attnum = child
+         JOIN pg_attribute p ON p.attrelid = confrelid AND p.attnum = parent) AS sql
+    FROM pg_temp.undo_tables t, unnest(ARRAY[true, false]) is_child, pg_constraint
+    WHERE contype = 'f' AND conparentid = 0 AND (convalidated OR NOT is_child) AND CASE WHEN is_child THEN conrelid ELSE confrelid END
+      IN (SELECT t.name UNION SELECT relid FROM pg_partition_ancestors(t.name))
+  LOOP
+    EXECUTE CASE WHEN link.is_child
+      THEN format('SELECT array_agg(s.id) FROM pg_temp.undo_states s JOIN ONLY %s c ON c.ctid = s.places[1]
+        JOIN pg_temp.undo_rows r ON r.id = s.id AND r.before IS NOT NULL WHERE s.table_number = %s AND s.state = ''undone''
+        AND num_nulls(%s) = 0 AND NOT EXISTS (SELECT FROM %s p WHERE %s)', link.name, link.number, link.sql[2], link.parent, link.sql[1])
+      ELSE format('SELECT array_agg(s.id) FROM (SELECT id, whole_row::%s AS old FROM pg_temp.undo_states WHERE table_number = %s
+          AND state = ''after'' AND whole_row IS NOT NULL AND id NOT IN (SELECT unnest($1)) OFFSET 0) s, LATERAL (SELECT (s.old).*) p
+        WHERE EXISTS (SELECT FROM %s c WHERE %s AND NOT EXISTS (SELECT FROM %s p WHERE %4$s))',
+        link.name, link.number, link.child, link.sql[1], link.parent) END INTO ids USING skipped;
+    orphans := orphans || ids;
+  END LOOP;
+  RETURN orphans;
+END $$;
+
+-- Takes back every row that is still as the change left it, and that conflicts with no later write.
+CREATE OR REPLACE PROCEDURE pg_temp.undo_apply() LANGUAGE plpgsql AS $$
+DECLARE
+  target pg_temp.undo_tables;
+  skipped int[];
+  conflicts int[];
+  switch_off text;
+  switch_on text;
+  missing text;
+BEGIN
+  UPDATE pg_temp.undo_tables SET name = to_regclass(label);
+  DELETE FROM pg_temp.undo_tables WHERE name IS NULL AND was_created;
+  SELECT CASE WHEN name IS NULL THEN 'table ' ELSE format('column %I of ', wanted) END || label INTO missing
+  FROM pg_temp.undo_tables LEFT JOIN unnest(columns) wanted ON true
+  WHERE name IS NULL OR wanted NOT IN (SELECT attname::text COLLATE "default" FROM pg_attribute WHERE attrelid = name);
+  IF FOUND THEN
+    RAISE 'the % is not in this database', missing USING HINT = 'If it was renamed since, change its name in this script.';
+  END IF;
+  -- What triggers and cascades did is among the rows already, so none may fire. Deferrable keys must still be checked.
+  SET LOCAL session_replication_role = replica;
+  SET CONSTRAINTS ALL IMMEDIATE;
+  SELECT string_agg(format('ALTER TABLE %s %s TRIGGER %I;', name, CASE WHEN tgisinternal THEN 'ENABLE ALWAYS' ELSE 'DISABLE' END, tgname), ''),
+    string_agg(format('ALTER TABLE %s ENABLE %s TRIGGER %I;', name, CASE tgenabled WHEN 'A' THEN 'ALWAYS' WHEN 'R' THEN 'REPLICA' END, tgname), '')
+  INTO switch_off, switch_on FROM pg_temp.undo_tables JOIN pg_trigger ON tgrelid = name
+  WHERE CASE WHEN tgisinternal THEN tgfoid = 'unique_key_recheck'::regproc AND tgenabled = 'O' ELSE tgenabled IN ('A', 'R') END;
+  EXECUTE coalesce(switch_off, '');
+  ANALYZE pg_temp.undo_rows (id, table_number);
+  LOOP
+    DELETE FROM pg_temp.undo_states;
+    FOR target IN SELECT * FROM pg_temp.undo_tables LOOP
+      EXECUTE 'INSERT INTO pg_temp.undo_states ' || pg_temp.undo_lookup(target);
+    END LOOP;
+    ANALYZE pg_temp.undo_states (id, table_number, state);
+    -- Each attempt that meets conflicts is rolled back, and the next leaves those rows out.
+    skipped := '{}';
+    LOOP
+      BEGIN
+        conflicts := '{}';
+        FOR target IN SELECT * FROM pg_temp.undo_tables LOOP
+          conflicts := conflicts || pg_temp.undo_replace(target, skipped);
+        END LOOP;
+        ANALYZE pg_temp.undo_states (id, table_number, state);
+        IF conflicts = '{}' THEN conflicts := pg_temp.undo_orphans(skipped); END IF;
+        EXIT WHEN conflicts = '{}';
+        RAISE SQLSTATE 'UNDO1';
+      EXCEPTION WHEN SQLSTATE 'UNDO1' THEN
+        skipped := skipped || conflicts;
+      END;
+    END LOOP;
+    INSERT INTO pg_temp.undo_results AS earlier
+    SELECT id, CASE WHEN bool_or(state = 'undone') THEN 'undone' WHEN min(state) = 'after' THEN 'conflict' ELSE min(state) END
+    FROM pg_temp.undo_states GROUP BY id
+    ON CONFLICT (id) DO UPDATE SET state = excluded.state WHERE earlier.state <> 'undone';
+    -- What was undone may have cleared the way for a row that was left out. A second run must find nothing to do.
+    EXIT WHEN skipped = '{}' OR NOT EXISTS (SELECT FROM pg_temp.undo_states WHERE state = 'undone');
+  END LOOP;
+  EXECUTE coalesce(switch_on, '');
+  SET LOCAL session_replication_role = DEFAULT;
+END $$;
+
+CREATE OR REPLACE FUNCTION pg_temp.undo_report()
+RETURNS TABLE ("table" text, undone int, already_undone int, changed_since int, in_conflict int) LANGUAGE plpgsql AS $$
+BEGIN
+  FOR "table", undone, already_undone, changed_since, in_conflict IN
+    SELECT label, sum(copies * (state = 'undone')::int), sum(copies * (state = 'before')::int),
+      sum(copies * (state = 'changed')::int), sum(copies * (state = 'conflict')::int)
+    FROM pg_temp.undo_tables JOIN pg_temp.undo_rows ON table_number = number JOIN pg_temp.undo_results USING (id) GROUP BY 1 ORDER BY 1
+  LOOP
+    IF changed_since + in_conflict > 0 THEN
+      RAISE WARNING '%: % rows are left as they are: % were changed since, and % conflict with later writes',
+        "table", changed_since + in_conflict, changed_since, in_conflict;
+    END IF;
+    RETURN NEXT;
+  END LOOP;
+END $$;
+
+-- The changes.

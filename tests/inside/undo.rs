@@ -1,0 +1,147 @@
+//! `archiver undo`, in the cases that random ones seldom meet.
+
+use std::process::Command;
+
+use serde_json::{Value, json};
+
+use crate::{
+    app::{App, CONTENTS, PGLITE, SHOP},
+    support::{tools::tool, *},
+};
+
+const XID: &str = "SELECT pg_current_xact_id()::text AS xid";
+
+fn counts(table: &str, [undone, already, changed, conflict]: [u32; 4]) -> Value {
+    json!({"table": table, "undone": undone, "already_undone": already, "changed_since": changed, "in_conflict": conflict})
+}
+
+#[test]
+fn one_transaction_of_an_encrypted_commit_is_taken_back_and_its_neighbours_stay() {
+    let (mut app, dir) = (App::start(PGLITE), Bucket::dir());
+    let key = dir.path("key.txt");
+    let keygen =
+        |flag| Command::new(tool("age-keygen")).arg(flag).arg(&key).output().unwrap().stdout;
+    keygen("-o");
+    app.archive_flags =
+        vec!["--encrypt-to".into(), String::from_utf8(keygen("-y")).unwrap().trim().into()];
+    app.write(SHOP);
+    let bad = app.write(&format!(
+        "BEGIN; DELETE FROM shop.orders WHERE id = 1; COMMIT;
+         BEGIN; DELETE FROM shop.orders WHERE id > 100; {XID}; COMMIT;
+         BEGIN; DELETE FROM shop.orders WHERE id = 2; COMMIT"
+    ));
+    let undo = || app.command(&["undo", "--xid", bad.rows[0]["xid"].as_str().unwrap()]);
+    undo().run().fails(1).says("--identity");
+    let run = undo()
+        .arg("--identity")
+        .arg(&key)
+        .run()
+        .ok()
+        .says("shop.orders: put back 100 deleted rows");
+
+    let answer = app.must("transaction", &run.stdout);
+    assert!(answer["commitSeq"].as_u64() > bad.seq.parse().ok(), "zeropg has not saved it");
+    assert_eq!(answer["rows"][1], counts("shop.orders", [100, 0, 0, 0]));
+    assert_eq!(
+        app.read("SELECT count(*) AS n, min(id) FROM shop.orders"),
+        json!([{"n": 198, "min": 3}])
+    );
+}
+
+#[test]
+fn later_writes_survive_and_are_counted_and_a_second_run_does_nothing() {
+    let mut app = App::start(PGLITE);
+    app.write(
+        "CREATE TABLE users (id int PRIMARY KEY, email text UNIQUE, rank int UNIQUE);
+         CREATE TABLE orders (id serial PRIMARY KEY, user_id int REFERENCES users ON DELETE CASCADE);
+         CREATE TABLE tags (name text);
+         CREATE TABLE seats (id serial PRIMARY KEY);
+         INSERT INTO users SELECT g, 'u' || g, g FROM generate_series(1, 8) g;
+         INSERT INTO orders (user_id) VALUES (1), (2), (3);
+         INSERT INTO tags VALUES ('a'), ('a'), ('a'), ('b'), ('b');
+         INSERT INTO seats SELECT FROM generate_series(1, 5)",
+    );
+    let bad = app.write(
+        "DELETE FROM users WHERE id IN (1, 2); DELETE FROM orders;
+         UPDATE users SET email = 'bad' || id WHERE id IN (4, 5, 6);
+         UPDATE users SET rank = -rank WHERE id > 6; UPDATE users SET rank = 15 + rank WHERE id > 6;
+         INSERT INTO users VALUES (20, 'x', 20), (21, 'y', 21);
+         DELETE FROM tags WHERE ctid IN ('(0,1)', '(0,2)', '(0,4)');
+         TRUNCATE seats RESTART IDENTITY",
+    );
+    app.write(
+        "INSERT INTO users VALUES (30, 'u1', 30); DELETE FROM users WHERE id IN (3, 6);
+         UPDATE users SET email = 'fixed' WHERE id = 4; INSERT INTO orders (user_id) VALUES (20);
+         DELETE FROM tags WHERE name = 'b';
+         ALTER TABLE users ADD note text DEFAULT 'new'; UPDATE users SET note = 'kept' WHERE id = 5",
+    );
+    let script = app.command(&["undo", "--seq", &bad.seq]).run().ok().stdout;
+    let first = [
+        counts("public.orders", [1, 0, 0, 2]),
+        counts("public.seats", [5, 0, 0, 0]),
+        counts("public.tags", [2, 0, 1, 0]),
+        counts("public.users", [5, 0, 2, 2]),
+    ];
+    assert_eq!(app.write(&script).rows, json!(first));
+    let all = |table: &str| {
+        format!("(SELECT string_agg(t::text, ' ' ORDER BY t) FROM {table} t) AS {table}")
+    };
+    let rows = app.read(&format!("SELECT {}", ["users", "orders", "tags"].map(all).join(", ")));
+    let users = "(2,u2,2,new) (4,fixed,4,new) (5,u5,5,kept) (7,u7,7,new) (8,u8,8,new) (20,x,20,new) (30,u1,30,new)";
+    assert_eq!(rows, json!([{"users": users, "orders": "(2,2) (4,20)", "tags": "(a) (a) (a)"}]));
+
+    let once = app.read(CONTENTS);
+    assert_eq!(app.write(&script).rows[3], counts("public.users", [0, 5, 2, 2]));
+    assert_eq!(app.read(CONTENTS), once);
+    assert_eq!(app.read("SELECT nextval('seats_id_seq') > 5 AS is_free")[0]["is_free"], true);
+
+    app.write("DELETE FROM tags WHERE ctid <> (SELECT min(ctid) FROM tags); ALTER TABLE seats RENAME TO chairs");
+    let error = app.send("transaction", &script)["error"].take();
+    assert_eq!(error, "the table public.seats is not in this database");
+    assert_eq!(app.read("SELECT count(*) AS n FROM tags")[0]["n"], 1);
+}
+
+#[test]
+fn what_cannot_be_taken_back_is_named_and_a_partial_script_says_so() {
+    let (mut app, dir) = (App::start(PGLITE), Bucket::dir());
+    app.write("CREATE TABLE a AS SELECT 1 AS id, 'x' AS gone; CREATE TABLE b AS SELECT 1 AS id, 'x' AS wiped");
+    let bad = app.write("ALTER TABLE a DROP gone; ALTER TABLE b DROP wiped, ADD wiped text");
+    dir.put("undo.sql", "earlier");
+    let undo = |more: &[&str]| app.command(&["undo", "--seq", &bad.seq]).args(more).run();
+    let run = undo(&["--output", dir.path("undo.sql").to_str().unwrap()]).fails(1);
+    run.says("the table public.a was altered: it had `gone text`");
+    assert_eq!((dir.keys().len(), dir.get("undo.sql")), (1, b"earlier".to_vec()));
+    assert!(!undo(&["--table", "b"]).ok().stdout.contains("PARTIAL"));
+
+    let partial = undo(&["--allow-partial"]).exits(1).says("the script is partial").stdout;
+    assert!(partial.starts_with("-- PARTIAL SCRIPT"), "{partial:.300}");
+    assert_eq!(app.write(&partial).rows, json!([counts("public.b", [2, 0, 0, 0])]));
+    assert_eq!(app.read("TABLE b"), json!([{"id": 1, "wiped": "x"}]));
+}
+
+#[test]
+fn without_wal_it_takes_back_all_between_two_backups() {
+    let mut app = App::start(PGLITE);
+    let mut write_and_back_up = |sql: &str| {
+        app.must("write", sql);
+        (
+            key(&backup(&app.primary, &app.cold).run().outcome("created")).to_owned(),
+            app.read(CONTENTS),
+        )
+    };
+    let (first, before) = write_and_back_up(SHOP);
+    let (second, _) = write_and_back_up(
+        "DROP TABLE shop.orders, shop.events_old CASCADE; DELETE FROM users WHERE id > 30;
+         CREATE TABLE made (id serial PRIMARY KEY); INSERT INTO made DEFAULT VALUES; CREATE INDEX ON users (mood)",
+    );
+    app.command(&["undo", "--since", &second, "--until", &first])
+        .run()
+        .fails(2)
+        .says("is before --since");
+    let script = app.command(&["undo", "--since", &first, "--until", &second]).run().ok().stdout;
+    for _ in 0..2 {
+        app.must("write", &script);
+        assert_eq!(app.read(CONTENTS), before);
+    }
+    assert_eq!(app.read("SELECT to_regclass('users_mood_idx') AS index")[0]["index"], Value::Null);
+}
