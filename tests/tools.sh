@@ -41,6 +41,16 @@ npm_install() {
   npm install --prefix "$dir" --no-audit --no-fund --loglevel=error --save-exact "$@"
 }
 
+conda_install() {
+  local dir=$1
+  shift
+  if ! command -v micromamba >/dev/null; then
+    echo "the tests need micromamba on PATH, to fetch $* from conda-forge; see docs/testing.md" >&2
+    return 1
+  fi
+  micromamba create --yes --quiet --prefix "$dir/env" --override-channels --channel conda-forge "$@"
+}
+
 # publish COMMAND WORD...: makes $tools/bin/COMMAND run the words, followed by its own arguments.
 publish() {
   local command=$tools/bin/$1
@@ -64,4 +74,12 @@ npm_tool() {
   shift
   install_once "$command" npm_install "$@"
   publish "$command" "$installed/node_modules/.bin/$command"
+}
+
+# conda_tool COMMAND PROGRAM PACKAGE=VERSION: makes COMMAND run that program of a package on conda-forge.
+conda_tool() {
+  local command=$1 program=$2
+  shift 2
+  install_once "$command" conda_install "$@"
+  publish "$command" "$installed/env/bin/$program"
 }

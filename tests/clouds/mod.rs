@@ -1,5 +1,5 @@
-//! Stand-ins for the clouds, on loopback with static credentials: moto for S3, Azurite for Azure,
-//! and our own fake for Google Cloud Storage. Each starts on first use, once for a test process.
+//! Stand-ins for the clouds, on loopback with static credentials: moto and MinIO for S3, Azurite
+//! for Azure, and our own fake for Google Cloud Storage. Each starts on first use, once a process.
 //!
 //! A target includes this beside `support`, with `#[path = "../clouds/mod.rs"] mod clouds;`.
 
@@ -9,6 +9,7 @@
 pub mod azurite;
 mod cloud;
 pub mod gcs;
+pub mod minio;
 pub mod moto;
 mod signed;
 

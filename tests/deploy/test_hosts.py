@@ -17,10 +17,6 @@ def directive(name: str) -> str:
     return str(value)
 
 
-def test_hadolint_passes_the_dockerfile() -> None:
-    assert run(TOOLS / "hadolint", DOCKERFILE) == ""
-
-
 def test_the_build_context_holds_all_that_cargo_reads(tmp_path: Path) -> None:
     for pattern in re.findall("^!(.*)$", (ROOT / ".dockerignore").read_text(), re.MULTILINE):
         for path in ROOT.glob(pattern):

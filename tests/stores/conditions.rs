@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
-use crate::clouds::{Cloud, gcs, moto};
+use crate::clouds::{Cloud, gcs, minio, moto};
 use crate::helpers::*;
 use crate::support::http::Request;
 use crate::support::proxy::{Action, Proxy};
@@ -28,7 +28,7 @@ fn assert_a_stale_append_loses_nothing(cold: &Cloud, upstream: &str) {
 
 #[test]
 fn an_append_to_a_stale_index_is_made_again_on_every_cloud() {
-    for cold in each_cloud() {
+    for cold in each_cloud().into_iter().chain([minio::bucket()]) {
         assert_a_stale_append_loses_nothing(&cold, cold.server());
     }
 }

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::clouds::{Cloud, OnClouds, azurite, gcs, moto};
+use crate::clouds::{Cloud, OnClouds, azurite, gcs, minio, moto};
 use crate::helpers::*;
 use crate::support::index::{daily, days_ago};
 use crate::support::proxy::Proxy;
@@ -116,6 +116,7 @@ macro_rules! on_each_store {
 on_each_store! {
     directory: Store::Bucket(Bucket::dir()),
     on_seaweedfs: Store::Bucket(s3::bucket()),
+    on_minio: Store::Cloud(minio::bucket()),
     on_moto: Store::Cloud(moto::bucket()),
     on_azurite: Store::Cloud(azurite::container()),
     on_gcs: Store::Cloud(gcs::bucket()),

@@ -76,7 +76,14 @@ fn lists_uploads(request: &Request) -> bool {
 }
 
 fn in_two_days() -> Action {
-    Action::edit(|reply| reply.headers.set("date", stamp(days_ago(-2))))
+    Action::edit(|reply| {
+        reply.headers.set("date", stamp(days_ago(-2)));
+        // SeaweedFS does not say when an upload began.
+        if !reply.text().contains("<Initiated>") {
+            let began = format!("<Initiated>{}</Initiated></Upload>", stamp(days_ago(0)));
+            reply.body = reply.text().replace("</Upload>", &began).into();
+        }
+    })
 }
 
 #[test]

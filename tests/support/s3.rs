@@ -81,9 +81,7 @@ fn start() -> (Server, String) {
             "-volume.minFreeSpace=0",
             "-s3",
             "-s3.port.iceberg=0",
-            "-s3.port.lance=0",
             "-s3.config=s3.json",
-            "-s3.autoCreateBucket=false",
             "-s3.localSocket=s3.sock",
             "-filer.localSocket=filer.sock",
         ]
@@ -98,7 +96,7 @@ fn start() -> (Server, String) {
         sockets += &format!("/tmp/seaweedfs-{service}-grpc-{}.sock ", pair[1]);
     }
     let files = [("s3.json", &*config.to_string())];
-    let server = Server::spawn(&tool("weed"), args, &[("SERVER_LEFTOVERS", &sockets)], &files);
+    let server = Server::spawn(&tool("seaweedfs"), args, &[("SERVER_LEFTOVERS", &sockets)], &files);
     let endpoint = format!("http://127.0.0.1:{}", ports[0]);
     server.wait_for_port(ports[0]);
     server.wait_until("it makes a bucket", || create_bucket(&endpoint, SHARED_BUCKET));
