@@ -248,3 +248,18 @@ fn the_s3_policies_for_object_lock_and_versions_are_valid_together() {
     assert_eq!(doctor_status(&run("doctor").ok().json(), "versioning"), "ok");
     assert!(run("backup-once").outcome("created")["lockedUntil"].is_string());
 }
+
+#[test]
+fn undeleting_takes_its_own_s3_policy() {
+    let cloud = moto::lockable_iam_bucket();
+    let daily = principal_with(&cloud, "secondary");
+    let entry = on(&daily, "backup-once").primary(&fixture::small().bucket()).run();
+    let entry = entry.outcome("created");
+    cloud.keys().iter().for_each(|key| cloud.delete(key));
+    on(&daily, "repair-index --undelete").run().fails(1).says("s3:ListBucketVersions");
+
+    let policies = ["secondary", "undelete"].map(|name| policy(&cloud, name).to_string());
+    let rescuer = cloud.with_credentials(moto::iam_user(&policies));
+    archiver(["repair-index", "--undelete"]).secondary_on(&rescuer).run().ok();
+    assert!(cloud.has(key(&entry)));
+}

@@ -10,7 +10,10 @@ use super::{
 };
 use crate::{
     entry::Entry,
-    ops::repair::{self, Found, RepairReport},
+    ops::repair::{
+        self, Found, RepairReport,
+        undelete::{self, UndeleteReport},
+    },
     text::count,
     time::show,
 };
@@ -18,7 +21,8 @@ use crate::{
 const EXAMPLES: &str = "\
 Examples:
   archiver repair-index --secondary /mnt/cold --dry-run
-  archiver repair-index --secondary s3://cold/db";
+  archiver repair-index --secondary s3://cold/db
+  archiver repair-index --secondary s3://cold/db --undelete";
 
 /// Rebuild a lost or broken index from the objects
 #[derive(clap::Args)]
@@ -27,21 +31,48 @@ pub(super) struct Args {
     /// Say what would be listed, and write nothing
     #[arg(long)]
     dry_run: bool,
+    /// First bring back what was deleted or overwritten, from the versions that an S3 bucket keeps
+    #[arg(long)]
+    undelete: bool,
     #[command(flatten)]
     secondary: SecondaryArgs,
 }
 
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
-        let report = repair::run(&self.secondary.open().await?, self.dry_run).await?;
-        for key in &report.ignored {
-            tracing::warn!("{key} stays unlisted: neither an entry nor its key names its commit");
+        let secondary = self.secondary.open().await?;
+        if self.undelete {
+            let report = undelete::run(&secondary, self.dry_run).await?;
+            report.repair.iter().for_each(warn_of_defects);
+            return out.show(&report, describe_undelete);
         }
-        for (key, defect) in &report.flawed {
-            tracing::warn!("{key} is damaged: {defect}");
-        }
+        let report = repair::run(&secondary, self.dry_run).await?;
+        warn_of_defects(&report);
         out.show(&report, describe)
     }
+}
+
+fn warn_of_defects(report: &RepairReport) {
+    for key in &report.ignored {
+        tracing::warn!("{key} stays unlisted: neither an entry nor its key names its commit");
+    }
+    for (key, defect) in &report.flawed {
+        tracing::warn!("{key} is damaged: {defect}");
+    }
+}
+
+fn describe_undelete(report: &UndeleteReport) -> Vec<String> {
+    let objects = count(report.undeleted.len(), "object");
+    let mut lines = match report.repair {
+        Some(_) => vec![format!("Brought back {objects} from earlier versions")],
+        None => [&report.undeleted[..], &[format!("Would bring back {objects}")]].concat(),
+    };
+    if report.left_deleted > 0 {
+        let pruned = count(report.left_deleted, "object");
+        lines.push(format!("Left deleted, since pruned or packed before: {pruned}"));
+    }
+    lines.extend(report.repair.iter().flat_map(describe));
+    lines
 }
 
 fn describe(report: &RepairReport) -> Vec<String> {

@@ -20,6 +20,9 @@ pub(super) struct PrimaryAccess {
     /// The AWS profile for the primary
     #[arg(long, value_name = "NAME")]
     primary_profile: Option<String>,
+    /// Put the primary's S3 bucket in the host name, and not in the path
+    #[arg(long)]
+    primary_virtual_hosted: bool,
     #[command(flatten)]
     stall: StallTimeout,
 }
@@ -30,6 +33,7 @@ impl PrimaryAccess {
         config.endpoint = self.primary_endpoint.clone();
         config.region = self.primary_region.clone();
         config.profile = self.primary_profile.clone();
+        config.virtual_hosted = self.primary_virtual_hosted;
         config.stall_timeout = self.stall.0;
         Ok(Primary::open(&config).await?)
     }
@@ -48,6 +52,9 @@ pub(super) struct SecondaryAccess {
     /// The AWS profile for the secondary
     #[arg(long, value_name = "NAME")]
     secondary_profile: Option<String>,
+    /// Put the secondary's S3 bucket in the host name, and not in the path
+    #[arg(long)]
+    secondary_virtual_hosted: bool,
     /// Promise that no two archivers write at once, for a store without conditional writes
     #[arg(long)]
     single_writer: bool,
@@ -61,6 +68,7 @@ impl SecondaryAccess {
         config.endpoint = self.secondary_endpoint.clone();
         config.region = self.secondary_region.clone();
         config.profile = self.secondary_profile.clone();
+        config.virtual_hosted = self.secondary_virtual_hosted;
         config.single_writer = self.single_writer;
         config.stall_timeout = self.stall.0;
         config

@@ -58,7 +58,7 @@ impl Secondary {
         while let Some(prefix) = pending.pop() {
             let listing = self.store.list(&prefix, None).await?;
             objects.extend(listing.objects.into_iter().map(|meta| (meta.key.clone(), meta)));
-            pending.extend(listing.dirs);
+            pending.extend(listing.dirs.into_iter().filter(|dir| !keys::is_litter(dir)));
         }
         Ok(Inventory(objects))
     }

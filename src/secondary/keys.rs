@@ -18,7 +18,15 @@ pub(crate) fn sidecar(key: &str) -> String {
 }
 
 pub(crate) fn is_archive(key: &str) -> bool {
-    Format::split(key).is_some()
+    Format::split(key).is_some() && !is_litter(key)
+}
+
+/// Whether another program left this: macOS's `._` files, a file server's snapshots, thumbnails and
+/// recycle bin, or the temporary file of a sync tool.
+pub(crate) fn is_litter(key: &str) -> bool {
+    const FOLDERS: [&str; 3] = ["lost+found", "__MACOSX", "System Volume Information"];
+    key.split('/')
+        .any(|name| name.starts_with(['.', '@', '#', '$', '~']) || FOLDERS.contains(&name))
 }
 
 /// Refuses a key that an index may not name: a prune would delete it.

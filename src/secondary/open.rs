@@ -43,7 +43,7 @@ impl Secondary {
         loop {
             tokio::time::sleep(pause).await;
             pause = LONGEST_PAUSE.min(pause * 2);
-            match self.open_unless_frozen(entry).await {
+            match self.open_or_thaw_again(entry).await {
                 Ok(Some(stored)) => return Ok(stored),
                 Ok(None) => tracing::debug!("{entry} is still frozen"),
                 // Hours of waiting outlast an outage.
@@ -53,5 +53,14 @@ impl Secondary {
                 Err(error) => return Err(error),
             }
         }
+    }
+
+    /// A thaw can fail, or end and expire unseen, and waiting for it would then never end.
+    async fn open_or_thaw_again(&self, entry: &Entry) -> Result<Option<Stored>> {
+        let stored = self.open_unless_frozen(entry).await?;
+        if stored.is_none() && self.store.thaw(&entry.key).await?.is_new() {
+            tracing::warn!("the thaw of {entry} was no longer under way, and was requested again");
+        }
+        Ok(stored)
     }
 }

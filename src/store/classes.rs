@@ -124,6 +124,17 @@ pub(super) const R2: &[Class] = &[
     class("STANDARD_IA", 30, [0.01, 0.01], [0.009, 0.0009]),
 ];
 
+pub(super) const TIGRIS: &[Class] = &[
+    class("STANDARD", 0, [0.02, 0.0], [0.005, 0.0005]),
+    class("STANDARD_IA", 30, [0.01, 0.01], [0.005, 0.0005]),
+    class("GLACIER_IR", 90, [0.004, 0.03], [0.005, 0.0005]),
+    class("GLACIER", 90, [0.004, 0.0], [0.005, 0.0005]).frozen(&[thaw(
+        "standard",
+        "about 1 hour",
+        0.0,
+    )]),
+];
+
 pub(super) const WASABI: &[Class] =
     &[class("STANDARD", 90, [0.008, 0.0], [0.0, 0.0]).at_least_kib(4)];
 
@@ -138,7 +149,7 @@ mod tests {
 
     #[test]
     fn a_frozen_class_is_priced_with_its_standard_thaw() {
-        for class in S3.iter().chain(AZURE).filter(|class| !class.thaws.is_empty()) {
+        for class in S3.iter().chain(AZURE).chain(TIGRIS).filter(|class| !class.thaws.is_empty()) {
             assert_eq!(class.thaw("standard").unwrap().per_gb, class.retrieval_per_gb);
         }
     }

@@ -17,6 +17,8 @@ pub struct StoreConfig {
     pub region: Option<String>,
     /// A profile in the AWS configuration files.
     pub profile: Option<String>,
+    /// Puts an S3 bucket's name in the host name of each request, and not in its path.
+    pub virtual_hosted: bool,
     /// How long a request may move no bytes before it is given up. The default is 30 seconds.
     pub stall_timeout: Option<Duration>,
     /// Promises that only one archiver writes at a time, for a store without conditional writes.
@@ -48,7 +50,8 @@ impl StoreConfig {
         let flag = |(name, value): (&str, &Option<String>)| {
             Some([format!("--{role}-{name}"), value.clone()?])
         };
-        settings.into_iter().filter_map(flag).flatten().collect()
+        let addressing = self.virtual_hosted.then(|| format!("--{role}-virtual-hosted"));
+        settings.into_iter().filter_map(flag).flatten().chain(addressing).collect()
     }
 }
 

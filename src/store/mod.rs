@@ -22,7 +22,8 @@ use futures::stream::BoxStream;
 
 pub(crate) use classes::{Class, PRICES_AS_OF};
 pub(crate) use cloud::{
-    MIN_PART_BYTES, ObjectLock, RANGE_BYTES, StorageState, Thawing, Tiering, Versioning,
+    LifecycleEffect, LifecycleRule, MIN_PART_BYTES, ObjectHistory, ObjectLock, RANGE_BYTES,
+    StorageState, StoredVersion, Thawing, Tiering, Versioning,
 };
 pub(crate) use config::Role;
 pub use config::StoreConfig;
@@ -132,6 +133,31 @@ pub(crate) trait Store: Send + Sync {
     /// What becomes of a deleted object. `None` if the store has no such setting.
     async fn versioning(&self) -> Option<Versioning> {
         None
+    }
+
+    /// The lifecycle rules that can apply to this store's objects. `None` if they cannot be read.
+    async fn lifecycle(&self) -> Option<Vec<LifecycleRule>> {
+        None
+    }
+
+    /// The versions of every key that starts with `prefix`, deleted keys too.
+    async fn histories(&self, _prefix: &str) -> Result<Vec<ObjectHistory>> {
+        Err(keeps_no_versions(&self.url("")))
+    }
+
+    /// [`Store::get`] for one version.
+    async fn get_version(
+        &self,
+        _: &ObjectHistory,
+        _: &StoredVersion,
+        _limit: u64,
+    ) -> Result<Bytes> {
+        Err(keeps_no_versions(&self.url("")))
+    }
+
+    /// Makes a version the current one again. Every other version stays.
+    async fn undelete(&self, _: &ObjectHistory, _: &StoredVersion) -> Result<()> {
+        Err(keeps_no_versions(&self.url("")))
     }
 
     /// Warns, once for each bucket, if old versions are kept so that deleting frees nothing.
@@ -280,6 +306,10 @@ pub(crate) fn check_key(key: &str) -> Result<(), String> {
     } else {
         Err(format!("the key {key:?} is unsafe: it could leave its store"))
     }
+}
+
+fn keeps_no_versions(url: &str) -> anyhow::Error {
+    usage!("{url} keeps no earlier versions, so nothing can be undeleted")
 }
 
 fn too_large(url: &str, size: u64, limit: u64) -> anyhow::Error {

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::{
     Role,
-    classes::{AZURE, B2, Class, GCS, IBM, R2, S3, WASABI},
+    classes::{AZURE, B2, Class, GCS, IBM, R2, S3, TIGRIS, WASABI},
 };
 use crate::error::usage;
 
@@ -24,6 +24,7 @@ pub(crate) enum Provider {
     Wasabi,
     B2,
     Ibm,
+    Tigris,
     /// Any other S3 service. It is taken to mean by a class's name what S3 does.
     #[value(skip)]
     Other,
@@ -74,7 +75,7 @@ impl Provider {
 
     /// Who serves an `s3://` URL at this endpoint.
     pub fn of_s3_endpoint(endpoint: Option<&str>) -> Self {
-        const DOMAINS: [(&str, Provider); 8] = [
+        const DOMAINS: [(&str, Provider); 10] = [
             ("amazonaws.com", Provider::S3),
             ("amazonaws.com.cn", Provider::S3),
             ("storage.googleapis.com", Provider::Gcs),
@@ -83,6 +84,8 @@ impl Provider {
             ("backblazeb2.com", Provider::B2),
             ("cloud-object-storage.appdomain.cloud", Provider::Ibm),
             ("objectstorage.softlayer.net", Provider::Ibm),
+            ("t3.storage.dev", Provider::Tigris),
+            ("storage.tigris.dev", Provider::Tigris),
         ];
         let Some(endpoint) = endpoint else { return Self::S3 };
         let url = url::Url::parse(endpoint).ok();
@@ -101,6 +104,7 @@ impl Provider {
             Self::Wasabi => ("Wasabi", WASABI, 0.0),
             Self::B2 => ("Backblaze B2", B2, 0.0),
             Self::Ibm => ("IBM Cloud Object Storage", IBM, 0.09),
+            Self::Tigris => ("Tigris", TIGRIS, 0.0),
             Self::Other => ("an S3-compatible service", S3, 0.0),
         }
     }
@@ -124,6 +128,17 @@ impl Provider {
     /// The class of an object written with none, unless its bucket says otherwise.
     pub fn default_class(self) -> Option<&'static Class> {
         self.classes().first().filter(|_| self != Self::Other)
+    }
+
+    /// Whether an object that a lifecycle rule has moved to `class` needs a thaw.
+    pub(super) fn freezes(self, class: &str) -> bool {
+        self.class(class).is_some_and(|class| !class.thaws.is_empty())
+            || self == Self::Ibm && matches!(class, "GLACIER" | "ACCELERATED")
+    }
+
+    /// Whether a bucket can give a colder class to the objects that ask for none.
+    pub(super) fn may_have_cold_default(self) -> bool {
+        !matches!(self, Self::S3 | Self::Wasabi | Self::B2 | Self::Ibm)
     }
 
     /// The minimum storage duration of an object in `class`, or in the default one.
@@ -168,6 +183,8 @@ mod tests {
             (Some("s3.us-west-004.backblazeb2.com"), Provider::B2),
             (Some("https://s3.eu-de.cloud-object-storage.appdomain.cloud"), Provider::Ibm),
             (Some("https://storage.googleapis.com"), Provider::Gcs),
+            (Some("https://t3.storage.dev"), Provider::Tigris),
+            (Some("https://fly.storage.tigris.dev"), Provider::Tigris),
             (Some("https://notwasabisys.com"), Provider::Other),
             (Some("http://127.0.0.1:9000/s3.amazonaws.com"), Provider::Other),
         ] {
@@ -182,6 +199,7 @@ mod tests {
             (Provider::Azure, Some("ARCHIVE"), 180),
             (Provider::S3, Some("archive"), 0),
             (Provider::Wasabi, None, 90),
+            (Provider::Tigris, Some("GLACIER_IR"), 90),
             (Provider::Ibm, Some("ACCELERATED"), 90),
             (Provider::Other, Some("GLACIER"), 90),
             (Provider::Other, None, 0),

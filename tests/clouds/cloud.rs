@@ -241,6 +241,20 @@ impl Cloud {
         signed::elements(&ok(self.bucket_request("GET", "?uploads", &[], b"")).text(), "Key")
     }
 
+    /// The IDs of the versions and delete markers of the keys that start with `key`. On S3.
+    #[track_caller]
+    pub fn version_ids(&self, key: &str) -> Vec<String> {
+        let query = format!("?prefix={}/{key}&versions=", self.prefix).replace('/', "%2F");
+        signed::elements(&ok(self.bucket_request("GET", &query, &[], b"")).text(), "VersionId")
+    }
+
+    /// Replaces the bucket's lifecycle rules. On moto.
+    #[track_caller]
+    pub fn set_lifecycle(&self, rules: &str) {
+        let body = format!("<LifecycleConfiguration>{rules}</LifecycleConfiguration>");
+        ok(self.bucket_request("PUT", "?lifecycle", &[], body.as_bytes()));
+    }
+
     /// On S3 and GCS.
     #[track_caller]
     pub fn enable_versioning(&self) {

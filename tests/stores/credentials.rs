@@ -12,12 +12,12 @@ use crate::support::proxy::{Action, Proxy};
 use crate::support::server::refusing_endpoint;
 use crate::support::*;
 
-fn server(answer: impl Fn(&Request) -> Response + Send + Sync + 'static) -> Proxy {
+pub fn server(answer: impl Fn(&Request) -> Response + Send + Sync + 'static) -> Proxy {
     Proxy::start(&refusing_endpoint(), move |request| Action::Answer(answer(request)))
 }
 
 /// An empty bucket of any provider, which lets everybody in.
-fn open_store() -> Proxy {
+pub fn open_store() -> Proxy {
     server(|request| match request.query() {
         query if query.contains("list-type") => Response::new(200, "<ListBucketResult/>"),
         query if query.contains("comp=list") => {
@@ -27,32 +27,44 @@ fn open_store() -> Proxy {
     })
 }
 
-fn form(request: &Request) -> HashMap<String, String> {
+pub fn form(request: &Request) -> HashMap<String, String> {
     url::form_urlencoded::parse(&request.body).into_owned().collect()
 }
 
-fn oauth(token: String) -> Response {
+pub fn oauth(token: String) -> Response {
     Response::new(200, json!({"access_token": token, "expires_in": 3600}).to_string())
 }
 
+pub fn assumed_role(request: &Request) -> Response {
+    let form = form(request);
+    let token = format!("{}+{}", form["RoleArn"], form["WebIdentityToken"]);
+    let result = format!(
+        "<AssumeRoleWithWebIdentityResponse><AssumeRoleWithWebIdentityResult><Credentials>\
+         <AccessKeyId>id</AccessKeyId><SecretAccessKey>secret</SecretAccessKey>\
+         <SessionToken>{token}</SessionToken><Expiration>2099-01-01T00:00:00Z</Expiration>\
+         </Credentials></AssumeRoleWithWebIdentityResult></AssumeRoleWithWebIdentityResponse>"
+    );
+    Response::new(200, result)
+}
+
 /// Two empty stores, and a directory for credential files.
-struct Pair {
+pub struct Pair {
     scheme: &'static str,
-    stores: [Proxy; 2],
+    pub stores: [Proxy; 2],
     files: Bucket,
 }
 
 impl Pair {
-    fn new(scheme: &'static str) -> Pair {
+    pub fn new(scheme: &'static str) -> Pair {
         Pair { scheme, stores: [open_store(), open_store()], files: Bucket::dir() }
     }
 
-    fn file(&self, name: &str, text: impl ToString) -> String {
+    pub fn file(&self, name: &str, text: impl ToString) -> String {
         self.files.put(name, text.to_string());
         self.files.path(name).to_str().unwrap().into()
     }
 
-    fn backup(&self) -> Archiver {
+    pub fn backup(&self) -> Archiver {
         archiver(["backup-once", "--json", "-v"])
             .args(["--primary", &format!("{}://app", self.scheme)])
             .args(["--secondary", &format!("{}://cold", self.scheme)])
@@ -62,7 +74,7 @@ impl Pair {
     }
 
     /// With the role and the token that EKS gives a pod.
-    fn backup_in_pod(&self, sts: &Proxy) -> Archiver {
+    pub fn backup_in_pod(&self, sts: &Proxy) -> Archiver {
         self.backup()
             .env_remove("AWS_ACCESS_KEY_ID")
             .env_remove("AWS_SECRET_ACCESS_KEY")
@@ -73,7 +85,7 @@ impl Pair {
 
     /// The one value that all requests to each store have in this header; empty if they lack it.
     #[track_caller]
-    fn sent(&self, header: &str) -> [String; 2] {
+    pub fn sent(&self, header: &str) -> [String; 2] {
         self.stores.each_ref().map(|store| {
             let requests = store.requests();
             let values = requests.iter().map(|it| it.headers.get(header).unwrap_or("").to_owned());
@@ -86,17 +98,7 @@ impl Pair {
 
 #[test]
 fn each_s3_store_assumes_its_own_role() {
-    let sts = server(|request| {
-        let form = form(request);
-        let token = format!("{}+{}", form["RoleArn"], form["WebIdentityToken"]);
-        let result = format!(
-            "<AssumeRoleWithWebIdentityResponse><AssumeRoleWithWebIdentityResult><Credentials>\
-             <AccessKeyId>id</AccessKeyId><SecretAccessKey>secret</SecretAccessKey>\
-             <SessionToken>{token}</SessionToken><Expiration>2099-01-01T00:00:00Z</Expiration>\
-             </Credentials></AssumeRoleWithWebIdentityResult></AssumeRoleWithWebIdentityResponse>"
-        );
-        Response::new(200, result)
-    });
+    let sts = server(assumed_role);
     for (has_own_token, expected) in [(true, "vault+jwt-2"), (false, "vault+jwt-1")] {
         let pair = Pair::new("s3");
         let own_token = if has_own_token { pair.file("other", "jwt-2") } else { String::new() };
@@ -168,7 +170,8 @@ fn gcs_takes_the_pods_identity_for_one_store_and_a_federated_one_for_the_other()
         "/sts" => oauth(format!("sts+{}", form(request)["subject_token"])),
         "/iam" => {
             let caller = request.headers.get("authorization").unwrap().replace("Bearer ", "");
-            Response::new(200, json!({"accessToken": format!("iam+{caller}")}).to_string())
+            let (token, expiry) = (format!("iam+{caller}"), "2099-01-01T00:00:00Z");
+            Response::new(200, json!({"accessToken": token, "expireTime": expiry}).to_string())
         }
         _ => oauth(format!("pod+{}", request.headers.get("metadata-flavor").unwrap())),
     });
@@ -190,8 +193,34 @@ fn gcs_takes_the_pods_identity_for_one_store_and_a_federated_one_for_the_other()
 }
 
 #[test]
+fn gcs_federates_a_token_that_a_url_gives() {
+    let google = server(|request| match request.path() {
+        "/sts" => oauth(format!("sts+{}", form(request)["subject_token"])),
+        _ => Response::new(200, json!({"value": request.headers.get("x-job")}).to_string()),
+    });
+    let federation = json!({
+        "type": "external_account",
+        "audience": "//iam.googleapis.com/pool",
+        "subject_token_type": "urn:ietf:params:oauth:token-type:jwt",
+        "token_url": format!("{}/sts", google.endpoint()),
+        "credential_source": {
+            "url": format!("{}/oidc", google.endpoint()),
+            "headers": {"x-job": "jwt"},
+            "format": {"type": "json", "subject_token_field_name": "value"},
+        },
+    });
+    let pair = Pair::new("gs");
+    let run = pair.backup().env("GOOGLE_SERVICE_ACCOUNT_KEY", federation.to_string());
+    run.run().outcome("skipped");
+    assert_eq!(pair.sent("authorization"), ["Bearer sts+jwt"; 2]);
+}
+
+#[test]
 fn gcs_takes_the_login_that_gcloud_left() {
-    let google = server(|request| oauth(format!("user+{}", form(request)["refresh_token"])));
+    let google = server(|request| {
+        let grant: serde_json::Value = serde_json::from_slice(&request.body).unwrap();
+        oauth(format!("user+{}", grant["refresh_token"].as_str().unwrap()))
+    });
     let pair = Pair::new("gs");
     let login = json!({
         "type": "authorized_user",

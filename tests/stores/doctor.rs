@@ -18,12 +18,12 @@ pub fn check<'a>(report: &'a Value, name: &str) -> (&'a str, &'a str) {
 }
 
 #[track_caller]
-fn assert_check(report: &Value, name: &str, status: &str, text: &str) {
+pub fn assert_check(report: &Value, name: &str, status: &str, text: &str) {
     let (found, detail) = check(report, name);
     assert!(found == status && detail.contains(text), "{name} in {report:#}");
 }
 
-fn doctor(cold: &Cloud) -> Archiver {
+pub fn doctor(cold: &Cloud) -> Archiver {
     on(cold, "doctor").primary(&fixture::small().bucket())
 }
 

@@ -1,9 +1,12 @@
 //! Commands on a [`Cloud`], and the requests that tests look for.
 
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
+
 use serde_json::{Value, json};
 
 use crate::clouds::{Cloud, OnClouds, azurite, gcs, moto};
-use crate::support::http::Request;
+use crate::support::http::{Request, Response};
 use crate::support::index::FILLER;
 use crate::support::proxy::{Action, Proxy};
 use crate::support::*;
@@ -51,6 +54,33 @@ pub fn failing(
     action: impl Fn() -> Action + Send + Sync + 'static,
 ) -> Proxy {
     proxy(cold, move |request| if matches(request) { action() } else { Action::Pass })
+}
+
+/// An error that may pass, perhaps with the seconds to wait.
+pub fn busy(status: u16, code: &str, retry_after: Option<u32>) -> Action {
+    let mut reply = Response::s3_error(status, code);
+    retry_after.into_iter().for_each(|seconds| reply.headers.set("retry-after", seconds));
+    Action::Answer(reply)
+}
+
+/// A span of time that starts when it is first asked about.
+#[derive(Default)]
+pub struct Outage(OnceLock<Instant>);
+
+impl Outage {
+    pub fn is_within(&self, seconds: u64) -> bool {
+        self.0.get_or_init(Instant::now).elapsed() < Duration::from_secs(seconds)
+    }
+}
+
+pub fn starts_upload(request: &Request) -> bool {
+    request.method == "POST" && request.query().starts_with("uploads")
+}
+
+/// In S3's spelling or in Azure's.
+pub fn completes_upload(request: &Request) -> bool {
+    request.method == "POST" && request.query().starts_with("uploadId")
+        || request.query().contains("comp=blocklist")
 }
 
 pub fn is_archive(request: &Request) -> bool {

@@ -5,13 +5,19 @@ mod clouds;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod addressing;
+mod certificates;
 mod classes;
 mod conditions;
 mod credentials;
 mod directory;
 mod doctor;
 mod helpers;
+mod lifecycle;
 mod locks;
+mod outages;
 mod suite;
 mod thaw;
+mod tokens;
 mod transfers;
+mod undelete;

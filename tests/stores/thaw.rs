@@ -34,7 +34,7 @@ impl SlowThaw {
                 _ if !is_archive(request) || log.is_empty() || is_done.load(SeqCst) => Action::Pass,
                 "GET" => Action::s3_error(403, "InvalidObjectState"),
                 _ => {
-                    let tier = log[0].split("Tier>").nth(1).unwrap().replace("</", "");
+                    let tier = log.last().unwrap().split("Tier>").nth(1).unwrap().replace("</", "");
                     Action::edit(|reply| {
                         reply.headers.set("x-amz-restore", r#"ongoing-request="true""#);
                         reply.headers.set("x-amz-restore-tier", tier);
@@ -52,11 +52,11 @@ fn a_frozen_backup_is_thawed_once_and_the_next_run_goes_on() {
     let (entry, thaw) = (frozen(&cold, "DEEP_ARCHIVE"), SlowThaw::on(&cold));
     let restore = |tier| {
         let restore = restore_from(&cold.via(&thaw.proxy), &target);
-        restore.args(["--thaw-tier", tier, "--thaw-days", "5"]).run()
+        restore.env("ARCHIVER_THAW_TIER", tier).args(["--thaw-days", "5"]).run()
     };
     restore("expedited").fails(2).says("standard, bulk");
     restore("BULK").fails(75).says("requested").says("48 hours").says("$0.01");
-    restore("standard").fails(75).says("under way").says("48 hours");
+    restore("").fails(75).says("under way").says("48 hours");
     assert!(!target.path().exists());
 
     thaw.done.store(true, SeqCst);
@@ -66,6 +66,54 @@ fn a_frozen_backup_is_thawed_once_and_the_next_run_goes_on() {
     let requests = thaw.requests.lock().unwrap();
     assert_eq!(requests.len(), 1);
     assert!(requests[0].contains("<Days>5<") && requests[0].contains("<Tier>Bulk<"));
+}
+
+#[test]
+fn a_faster_tier_speeds_a_thaw_up_and_a_slower_one_changes_nothing() {
+    let (cold, target) = (moto::bucket(), Datadir::new());
+    frozen(&cold, "GLACIER");
+    let thaw = SlowThaw::on(&cold);
+    let restore = |tier| {
+        restore_from(&cold.via(&thaw.proxy), &target).args(["--thaw-tier", tier]).run().fails(75)
+    };
+    restore("bulk").says("5 to 12 hours");
+    restore("expedited").says("sped up").says("1 to 5 minutes");
+    restore("standard").says("under way").says("1 to 5 minutes");
+    let requests = thaw.requests.lock().unwrap();
+    assert!(requests.len() == 2 && requests[1].contains("<Tier>Expedited<"), "{requests:?}");
+}
+
+#[test]
+fn azure_raises_the_priority_of_a_pending_copy() {
+    let (cold, target) = (azurite::container(), Datadir::new());
+    frozen(&cold, "Archive");
+    let pending = failing(
+        &cold,
+        |request| request.method == "HEAD" && request.path().contains("/thawed/"),
+        || {
+            Action::edit(|reply| {
+                reply.headers.set("x-ms-access-tier", "Archive");
+                reply.headers.set("x-ms-archive-status", "rehydrate-pending-to-hot");
+                reply.headers.set("x-ms-rehydrate-priority", "Standard");
+            })
+        },
+    );
+    let restore = || restore_from(&cold.via(&pending), &target);
+    restore().run().fails(75).says("15 hours");
+    restore().args(["--thaw-tier", "high"]).run().fails(75).says("sped up").says("1 hour");
+    let raise = pending.requests().into_iter().find(|it| it.query().contains("comp=tier")).unwrap();
+    assert!(raise.path().contains("/thawed/"));
+    assert_eq!(raise.headers.get("x-ms-rehydrate-priority"), Some("High"));
+}
+
+#[test]
+fn a_thaw_that_comes_to_nothing_during_a_wait_is_requested_again() {
+    let (cold, target) = (moto::bucket(), Datadir::new());
+    frozen(&cold, "GLACIER");
+    let accepted = || Action::Answer(http::Response::new(202, ""));
+    let lossy = Proxy::once(cold.server(), |it| it.query().starts_with("restore"), accepted);
+    restore_from(&cold.via(&lossy), &target).arg("--wait").run().ok().says("requested again");
+    assert!(target.join("PG_VERSION").exists());
 }
 
 #[test]

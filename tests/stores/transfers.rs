@@ -18,7 +18,7 @@ use crate::support::*;
 #[test]
 fn a_part_that_fails_for_good_aborts_the_upload() {
     for cold in each_cloud() {
-        let proxy = failing(&cold, is_second_part, || Action::s3_error(500, "InternalError"));
+        let proxy = failing(&cold, is_second_part, || busy(500, "InternalError", Some(3600)));
         backup_to(&cold.via(&proxy), &fixture::plain_tar()).run().fails(1).says("InternalError");
         assert_eq!(proxy.count(|request| request.method == "DELETE" && is_archive(request)), 1);
         assert!(cold.kind == Kind::Azure || cold.uploads().is_empty());

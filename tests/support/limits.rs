@@ -8,10 +8,12 @@ use super::{Archiver, Run};
 /// The mount is private to the run, so what was in the directory is copied in, and what the run
 /// left is copied out to the directory beneath, which stays reachable as the working directory.
 const ON_TMPFS: &str = r#"
-dir=$1 size=$2; shift 2
+dir=$1 size=$2 room=$3; shift 3
 cd "$dir" && mount -t tmpfs -o "size=$size" tmpfs "$dir" && cp -a . "$dir" || exit 99
+[ "$room" = none ] && cat /dev/zero >"$dir/.filler" 2>/dev/null
 (cd / && exec "$@")
 code=$?
+rm -f "$dir/.filler"
 find . -mindepth 1 -delete && cp -a "$dir/." . || exit 99
 exit $code
 "#;
@@ -37,12 +39,19 @@ impl Archiver {
             .is_ok_and(|probe| probe.status.success());
         if may_mount {
             let size = format!("{megabytes}m");
-            let wrapper = ["unshare", "-rm", "sh", "-c", ON_TMPFS, "sh", dir, &size];
+            let wrapper = ["unshare", "-rm", "sh", "-c", ON_TMPFS, "sh", dir, &size, "some"];
             self.under(wrapper).run().fails(1).says("no space left")
         } else {
             let wrapper = ["sh", "-c", WITH_FILE_LIMIT, "sh"];
             self.under(wrapper).run().fails(1).says("file too large")
         }
+    }
+
+    /// Runs with `dir`, which holds under 32 MB, on a file system that is filled to its last byte.
+    #[track_caller]
+    pub fn run_with_no_byte_free(self, dir: &Path) -> Run {
+        let dir = dir.to_str().unwrap();
+        self.under(["unshare", "-rm", "sh", "-c", ON_TMPFS, "sh", dir, "32m", "none"]).run()
     }
 
     /// The run, and its peak resident memory in MiB.

@@ -43,7 +43,7 @@ impl Span {
         }
     }
 
-    fn parse(key: &str, size: u64) -> Option<Self> {
+    pub fn parse(key: &str, size: u64) -> Option<Self> {
         let numbers = key.strip_prefix(DIR)?.split_once('.')?.0;
         let (last, first) = numbers.split_once('-').unwrap_or((numbers, numbers));
         let span = Self { first: first.parse().ok()?, last: last.parse().ok()?, size };

@@ -15,14 +15,17 @@ use chrono::{TimeDelta, Utc};
 
 use super::{
     Api, Cloud,
-    reply::{Failure, Reply},
-    request::{Call, RetryPolicy},
+    lifecycle::{Configuration, LifecycleEffect, LifecycleRule},
+    reply::{Failure, Reply, is_transient_status},
+    request::Call,
+    retry::Importance,
 };
 use crate::store::Store;
 
 /// What earlier replies have shown about a bucket.
 #[derive(Default)]
 pub(super) struct Capabilities {
+    pub has_answered: AtomicBool,
     pub wants_md5: AtomicBool,
     pub quotes_etags: OnceLock<bool>,
     /// When the bucket last passed the write probe.
@@ -34,6 +37,7 @@ pub(super) struct Capabilities {
 
 impl Capabilities {
     pub fn update_from(&self, reply: &Reply) {
+        self.has_answered.fetch_or(!is_transient_status(reply.status), Relaxed);
         let id = reply.header("x-amz-version-id").or(reply.header("x-ms-version-id"));
         self.has_version_ids.fetch_or(id.is_some_and(|id| id != "null"), Relaxed);
         if let Some(date) = reply.time("date") {
@@ -76,15 +80,25 @@ impl Cloud {
             Ok(_) => return Versioning::Off,
             Err(_) => return Versioning::Unknown,
         }
-        let rules = self.setting("lifecycle").await.unwrap_or_default();
-        let expiries = [
-            "<NoncurrentVersionExpiration",
-            "<NumberOfNewerVersions",
-            "<DaysSinceNoncurrentTime",
-            "<IsLive>false",
-        ];
-        let expires = expiries.iter().any(|expiry| rules.contains(expiry));
-        if expires { Versioning::Expiring } else { Versioning::KeptForever }
+        let rules = self.read_lifecycle().await.unwrap_or_default();
+        let expires = |rule: &LifecycleRule| {
+            rule.effect == LifecycleEffect::ExpireOldVersions && rule.covers("backups/")
+        };
+        if rules.iter().any(expires) { Versioning::Expiring } else { Versioning::KeptForever }
+    }
+
+    /// `None` if the rules cannot be read.
+    pub(super) async fn read_lifecycle(&self) -> Option<Vec<LifecycleRule>> {
+        if self.bucket.api == Api::Azure {
+            return None;
+        }
+        match self.send(&setting_call("lifecycle")).await {
+            Ok(reply) => {
+                let configuration = reply.xml::<Configuration>("LifecycleConfiguration").ok()?;
+                Some(configuration.rules_under(&self.prefix, self.bucket.provider))
+            }
+            Err(failure) => (failure.code() == "NoSuchLifecycleConfiguration").then(Vec::new),
+        }
     }
 
     /// Some stores silently ignore a lock on a bucket without Object Lock, so it is asked first.
@@ -110,7 +124,11 @@ impl Cloud {
     }
 
     async fn setting(&self, name: &'static str) -> Result<String, Failure> {
-        let reply = self.send(&Call::bucket("").query(name, "").retry(RetryPolicy::Never)).await?;
+        let reply = self.send(&setting_call(name)).await?;
         Ok(String::from_utf8_lossy(&reply.body).into())
     }
+}
+
+fn setting_call(name: &'static str) -> Call {
+    Call::bucket("").query(name, "").importance(Importance::Optional)
 }

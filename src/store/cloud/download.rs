@@ -11,7 +11,8 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{
     Cloud,
     reply::Failure,
-    request::{Action, Call, RetryPolicy},
+    request::{Action, Call},
+    retry::Importance,
     version,
 };
 use crate::store::{Download, Role, Store, StoreErrorKind, Version};
@@ -31,7 +32,7 @@ struct ObjectVersion {
 }
 
 pub(super) async fn start(store: &Cloud, key: &str) -> Result<Download> {
-    let (object, first) = fetch_range(store, key, 0..RANGE_BYTES, RetryPolicy::Brief).await?;
+    let (object, first) = fetch_range(store, key, 0..RANGE_BYTES, Importance::Normal).await?;
     let (size, received) = (object.size, first.len() as u64);
     let rest = (received..size).step_by(RANGE_BYTES as usize).map(move |start| {
         let range = start..size.min(start.saturating_add(RANGE_BYTES));
@@ -49,7 +50,7 @@ impl ObjectVersion {
         loop {
             let rest = range.start + bytes.len() as u64..range.end;
             let (current, piece) =
-                fetch_range(&self.store, &self.key, rest, RetryPolicy::Persistent).await?;
+                fetch_range(&self.store, &self.key, rest, Importance::Transfer).await?;
             if (&current.version, current.size) != (&self.version, self.size) {
                 let message = format!("{} changed while it was read", self.store.url(&self.key));
                 return Err(StoreErrorKind::Missing.error(message));
@@ -71,12 +72,12 @@ async fn fetch_range(
     store: &Cloud,
     key: &str,
     range: Range<u64>,
-    retry: RetryPolicy,
+    importance: Importance,
 ) -> Result<(ObjectVersion, Bytes)> {
     let call = Call::object(Action::Read, Method::GET, key)
         .header("range", format!("bytes={}-{}", range.start, range.end - 1))
         .limit(range.end - range.start)
-        .retry(retry)
+        .importance(importance)
         .resumable();
     let object =
         |version, size| ObjectVersion { store: store.clone(), key: key.into(), version, size };

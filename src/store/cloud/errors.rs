@@ -16,6 +16,7 @@ impl Action {
             Self::Delete => "delete",
             Self::Abort => "abort the upload of",
             Self::Thaw => "thaw",
+            Self::Undelete => "undelete",
         }
     }
 
@@ -27,6 +28,9 @@ impl Action {
             (Api::S3, Self::Delete) => "s3:DeleteObject",
             (Api::S3, Self::Abort) => "s3:AbortMultipartUpload",
             (Api::S3, Self::Thaw) => "s3:RestoreObject",
+            (Api::S3, Self::Undelete) => {
+                "s3:ListBucketVersions, s3:GetObjectVersion, s3:DeleteObjectVersion and s3:PutObject"
+            }
             (Api::Gcs, Self::Read | Self::List) => "roles/storage.objectViewer",
             (Api::Gcs, _) => "roles/storage.objectUser",
             (Api::Azure, Self::Read | Self::List) => "the role Storage Blob Data Reader",
@@ -48,11 +52,9 @@ impl Cloud {
                 ));
             }
             Failure::Rejected(reply) => self.advise(call.action, reply, &failure),
-            // The TLS library tells of a bad certificate only in its text.
-            Failure::Network { cause, .. } | Failure::Setup(cause)
-                if cause.contains("certificate") =>
-            {
-                format!("{cause}; install the authority of {endpoint}, or name it in SSL_CERT_FILE")
+            Failure::Certificate(cause) => format!("the certificate of {endpoint} {cause}"),
+            Failure::TokenServiceDown { cause, .. } => {
+                format!("the {role} has no credentials ({cause}); try again later")
             }
             Failure::Network { cause, .. } => {
                 format!("{cause}; check that {endpoint} is up and reachable")
@@ -83,6 +85,9 @@ impl Cloud {
             (301 | 307, _, Some(region))
             | (400, "AuthorizationHeaderMalformed" | "", Some(region)) => {
                 format!("the bucket is in the region {region}; give that as --{role}-region")
+            }
+            (_, "SecondLevelDomainForbidden" | "PathStyleDomainForbidden", _) => {
+                format!("{failure}; give --{role}-virtual-hosted")
             }
             (300..400, ..) => {
                 format!("the store redirects ({reply}); check --{role}-region and the endpoint")

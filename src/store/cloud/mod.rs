@@ -8,15 +8,19 @@ mod access;
 mod bucket;
 mod download;
 mod errors;
+mod lifecycle;
 mod list;
 mod multipart;
 mod probe;
 mod reply;
 mod request;
+mod retry;
 mod thaw;
 mod tiering;
+mod tls;
 mod transport;
 mod upload;
+mod versions;
 mod write;
 
 use std::{
@@ -40,9 +44,11 @@ use self::{
 pub(crate) use self::{
     bucket::{ObjectLock, Versioning},
     download::RANGE_BYTES,
+    lifecycle::{LifecycleEffect, LifecycleRule},
     thaw::Thawing,
     tiering::{StorageState, Tiering},
     upload::MIN_PART_BYTES,
+    versions::{ObjectHistory, StoredVersion},
 };
 use super::{
     Condition, Download, Listing, Meta, Object, Polled, Provider, Role, Store, StoreConfig,
@@ -83,6 +89,9 @@ struct Bucket {
     role: Role,
     /// With no `/` at its end.
     endpoint: String,
+    /// The endpoint with the bucket in its path or its host name.
+    base_url: String,
+    is_virtual_hosted: bool,
     provider: Provider,
     signer: Signer,
     transport: Transport,
@@ -100,9 +109,12 @@ impl Cloud {
         prefix: String,
     ) -> Result<Self> {
         let transport = Transport::new(config.stall_timeout.unwrap_or(STALL_TIMEOUT));
-        let Access { endpoint, provider, signer } =
-            Access::find(api, config, role, &transport).await?;
+        let access = Access::find(api, config, role, transport).await?;
+        let virtual_host = access.virtual_host(api, config, role, &name)?;
+        let Access { endpoint, provider, signer, transport } = access;
         let bucket = Bucket {
+            is_virtual_hosted: virtual_host.is_some(),
+            base_url: virtual_host.unwrap_or_else(|| format!("{endpoint}/{name}")),
             api,
             name,
             role,
@@ -286,6 +298,27 @@ impl Store for Cloud {
 
     async fn versioning(&self) -> Option<Versioning> {
         Some(self.read_versioning().await)
+    }
+
+    async fn lifecycle(&self) -> Option<Vec<LifecycleRule>> {
+        self.read_lifecycle().await
+    }
+
+    async fn histories(&self, prefix: &str) -> Result<Vec<ObjectHistory>> {
+        self.read_histories(prefix).await
+    }
+
+    async fn get_version(
+        &self,
+        history: &ObjectHistory,
+        version: &StoredVersion,
+        limit: u64,
+    ) -> Result<Bytes> {
+        self.read_version(history, version, limit).await
+    }
+
+    async fn undelete(&self, history: &ObjectHistory, version: &StoredVersion) -> Result<()> {
+        self.make_current(history, version).await
     }
 
     async fn warn_of_versions(&self) {

@@ -5,12 +5,13 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use chrono::{TimeDelta, Utc};
 use http::Method;
 use object_store::PutPayload;
-use serde::Deserialize;
+use serde::{Deserialize, de::IgnoredAny};
 
 use super::{
     Api, Cloud,
-    reply::{Failure, parse_time},
-    request::{Action, Call, RetryPolicy},
+    reply::{Failure, Reply, parse_time},
+    request::{Action, Call},
+    retry::Importance,
     tiering::Headers,
 };
 use crate::store::Store;
@@ -38,7 +39,7 @@ impl Multipart {
             return Ok(Self { store, key, id: None });
         }
         let call = Call::object(Action::Write, Method::POST, &key);
-        let call = call.query("uploads", "").headers(headers);
+        let call = call.query("uploads", "").headers(headers).importance(Importance::Transfer);
         let started = store.call(&call).await?.xml::<Started>("InitiateMultipartUploadResult");
         let id = started.map_err(|failure| store.explain(&call, failure))?.upload_id;
         Ok(Self { store, key, id: Some(id) })
@@ -46,7 +47,8 @@ impl Multipart {
 
     /// Sends part `number`, counted from 1. Returns the element that names it in [`Self::complete`].
     pub async fn send(&self, number: usize, body: PutPayload) -> Result<String> {
-        let call = self.call(Action::Write, Method::PUT).body(body).retry(RetryPolicy::Persistent);
+        let call =
+            self.call(Action::Write, Method::PUT).body(body).importance(Importance::Transfer);
         if self.id.is_none() {
             let block = BASE64_STANDARD.encode(format!("{number:06}"));
             self.store.call(&call.query("comp", "block").query("blockid", &block)).await?;
@@ -75,12 +77,30 @@ impl Multipart {
                     r#"<?xml version="1.0" encoding="utf-8"?><BlockList>{parts}</BlockList>"#
                 )),
         };
-        let call = call.header("content-type", "application/xml").retry(RetryPolicy::Persistent);
-        let Err(error) = self.store.call(&call).await else { return Ok(()) };
-        // An earlier attempt may have succeeded and lost its reply. Nobody else writes this key.
+        let call = call.header("content-type", "application/xml").slow();
+        // The attempts are counted here, so that each one is followed by a look at the object.
+        let call = call.importance(Importance::Optional);
+        let (policy, url) =
+            (self.store.retry_policy(Importance::Transfer), self.store.url(&self.key));
+        let completed = policy.run(&url, || self.try_complete(&call, size)).await;
+        completed.map_err(|failure| self.store.explain(&call, failure))
+    }
+
+    /// S3 sends its 200 before it joins the parts, so the status alone proves nothing.
+    async fn try_complete(&self, call: &Call, size: u64) -> Result<(), Failure> {
+        let is_confirmation = |reply: &Reply| match self.id {
+            Some(_) => reply.xml::<IgnoredAny>("CompleteMultipartUploadResult").is_ok(),
+            None => reply.header("etag").is_some(),
+        };
+        let failure = match self.store.send(call).await {
+            Ok(reply) if is_confirmation(&reply) => return Ok(()),
+            Ok(_) => Failure::unconfirmed(),
+            Err(failure) => failure,
+        };
+        // This attempt or an earlier one may have worked. Nobody else writes this key.
         match self.store.head(&self.key).await {
             Ok(Some(meta)) if meta.size == size => Ok(()),
-            _ => Err(error),
+            _ => Err(failure),
         }
     }
 
@@ -122,7 +142,7 @@ struct Unfinished {
 impl Cloud {
     /// Aborts what dead runs left, which is still billed. Later runs get any further pages.
     pub(super) async fn abort_stale_uploads(&self, prefix: &str) -> Result<()> {
-        let call = Call::bucket(prefix).query("uploads", "").retry(RetryPolicy::Never);
+        let call = Call::bucket(prefix).query("uploads", "").importance(Importance::Optional);
         let reply = self.call(&call.query("prefix", format!("{}{prefix}", self.prefix))).await?;
         // By the store's own clock, so that a wrong one here aborts nobody's upload.
         let cutoff = reply.time("date").unwrap_or_else(Utc::now) - STALE_AFTER;

@@ -13,9 +13,10 @@ use crate::{
 
 /// A daemon probes again after this long, since a bucket's policy can change.
 const PROBE_INTERVAL: Duration = Duration::from_secs(3600);
+const MAX_PROBE_BYTES: u64 = 1 << 10;
 
 impl Cloud {
-    /// Fails unless an object like `index` can be created and replaced, and conditions are obeyed.
+    /// Fails unless an object like `index` can be created, read and replaced under conditions.
     /// The scratch keys start with `index`, so that one prefix in a policy covers them all.
     pub(super) async fn probe_unless_recent(&self, index: &str) -> Result<()> {
         let mut passed = self.bucket.capabilities.probed.lock().await;
@@ -48,12 +49,19 @@ impl Cloud {
         let stale = Version { etag: Some(etag), generation: Some("1".into()) };
         let put = |condition| self.put(key, fresh_body(), condition);
         // In whichever order these arrive, only the first may succeed.
-        let (replaced, recreated, replaced_stale) = tokio::join!(
+        let (replaced, recreated, replaced_stale, read) = tokio::join!(
             put(Condition::Is(&current)),
             put(Condition::Absent),
-            put(Condition::Is(&stale))
+            put(Condition::Is(&stale)),
+            self.get(key, MAX_PROBE_BYTES)
         );
         let url = self.url("");
+        if read.is_err_and(|error| StoreErrorKind::of(&error) == Some(StoreErrorKind::Frozen)) {
+            bail!(
+                "{url} puts every object in an archive class, so the index could not be read back; \
+                 give the bucket a warm default class, and the archives theirs by --storage-class"
+            );
+        }
         if matches!(recreated, Ok(true)) || matches!(replaced_stale, Ok(true)) {
             bail!(
                 "{url} ignores conditional writes, so two archivers could lose each other's \

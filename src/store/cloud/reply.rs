@@ -3,7 +3,7 @@
 //! Only the code and the message of a reply are repeated. The rest can quote the signed request,
 //! session token included.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use crate::time::Time;
 
@@ -24,6 +24,13 @@ impl Reply {
         parse_time(self.header(name)?)
     }
 
+    /// How long the sender asks us to wait, in seconds or until a date.
+    pub fn retry_after(&self) -> Option<Duration> {
+        let seconds = self.header("retry-after")?.trim().parse().ok().map(Duration::from_secs);
+        let now = self.time("date").unwrap_or_else(chrono::Utc::now);
+        seconds.or_else(|| (self.time("retry-after")? - now).to_std().ok())
+    }
+
     pub fn is_success(&self) -> bool {
         (200..300).contains(&self.status)
     }
@@ -36,6 +43,10 @@ impl Reply {
         let parsed = text.contains(&format!("<{root}")).then(|| quick_xml::de::from_str(text).ok());
         parsed.flatten().ok_or_else(|| Failure::unexpected(&format!("is no {root}")))
     }
+}
+
+pub(super) fn is_transient_status(status: u16) -> bool {
+    matches!(status, 408 | 429 | 500 | 502..=504 | 520..)
 }
 
 /// Stores spell times as HTTP does, or as RFC 3339.
@@ -55,6 +66,11 @@ pub(super) enum Failure {
     TooLarge { size: u64, limit: u64 },
     #[error("no credentials: {0}")]
     NoCredentials(String),
+    #[error("no credentials: {cause}")]
+    TokenServiceDown { cause: String, timed_out: bool, retry_after: Option<Duration> },
+    /// The server's certificate was refused. The text has the cause and the remedy.
+    #[error("{0}")]
+    Certificate(String),
     /// The HTTP client could not be built.
     #[error("{0}")]
     Setup(String),
@@ -73,6 +89,8 @@ pub(super) struct ErrorReply {
     pub code: String,
     message: String,
     pub region: Option<String>,
+    #[serde(skip)]
+    pub retry_after: Option<Duration>,
 }
 
 impl ErrorReply {
@@ -87,6 +105,7 @@ impl ErrorReply {
             code: redact(reply.header("x-ms-error-code").unwrap_or(&body.code)),
             message: redact(body.message.trim_end_matches('.')),
             region: reply.header("x-amz-bucket-region").or(body.region.as_deref()).map(redact),
+            retry_after: reply.retry_after(),
         }
     }
 }
@@ -107,6 +126,26 @@ impl Failure {
         Self::Other(format!("the reply {defect}; check the endpoint"))
     }
 
+    /// The reply was a success that does not say that the write took place.
+    pub fn unconfirmed() -> Self {
+        Self::Network { cause: "the store did not confirm the write".into(), timed_out: false }
+    }
+
+    pub fn is_timeout(&self) -> bool {
+        matches!(
+            self,
+            Self::Network { timed_out: true, .. } | Self::TokenServiceDown { timed_out: true, .. }
+        )
+    }
+
+    pub fn retry_after(&self) -> Option<Duration> {
+        match self {
+            Self::Rejected(ErrorReply { retry_after, .. })
+            | Self::TokenServiceDown { retry_after, .. } => *retry_after,
+            _ => None,
+        }
+    }
+
     pub fn status(&self) -> Option<u16> {
         if let Self::Rejected(reply) = self { Some(reply.status) } else { None }
     }
@@ -121,8 +160,8 @@ impl Failure {
     }
 
     pub fn is_transient(&self) -> bool {
-        matches!(self, Self::Network { .. })
-            || matches!(self.status(), Some(408 | 429 | 500 | 502..=504 | 520..))
+        matches!(self, Self::Network { .. } | Self::TokenServiceDown { .. })
+            || self.status().is_some_and(is_transient_status)
             || matches!(
                 self.code(),
                 "ConditionalRequestConflict"

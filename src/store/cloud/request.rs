@@ -1,9 +1,6 @@
 //! A request to a bucket: how it is built, signed and tried again.
 
-use std::{
-    sync::atomic::Ordering::Relaxed,
-    time::{Duration, Instant},
-};
+use std::sync::atomic::Ordering::Relaxed;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use http::Method;
@@ -17,16 +14,16 @@ use sha2::Digest;
 use super::{
     Api, Bucket, Cloud,
     reply::{ErrorReply, Failure, Reply},
+    retry::{Importance, RetryPolicy},
 };
 use crate::store::{Store, check_key};
 
 const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-const IN_PATH: &AsciiSet = &IN_QUERY.remove(b'/');
+pub(super) const IN_PATH: &AsciiSet = &IN_QUERY.remove(b'/');
 const MAX_REPLY_BYTES: u64 = 32 << 20;
 const SMALL_BODY_BYTES: usize = 256 << 10;
-const MAX_ATTEMPTS: u32 = 5;
-/// An attempt that timed out counts as this many.
-const ATTEMPTS_PER_TIMEOUT: u32 = 3;
+/// S3 and GCS can take minutes to join or copy an object: ten are allowed by default.
+const STALL_TIMEOUTS_PER_SLOW_CALL: u32 = 20;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Action {
@@ -36,6 +33,7 @@ pub(super) enum Action {
     Delete,
     Abort,
     Thaw,
+    Undelete,
 }
 
 #[derive(Clone)]
@@ -49,18 +47,9 @@ pub(super) struct Call {
     headers: Vec<(&'static str, String)>,
     body: PutPayload,
     limit: u64,
-    retry: RetryPolicy,
+    importance: Importance,
+    is_slow: bool,
     accepts_truncated: bool,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum RetryPolicy {
-    /// One attempt, for a request whose answer is optional.
-    Never,
-    /// Gives up on a store that is down within seconds.
-    Brief,
-    /// For the middle of a transfer: keeps trying through an outage, for the stall timeout.
-    Persistent,
 }
 
 impl Call {
@@ -74,7 +63,8 @@ impl Call {
             headers: Vec::new(),
             body: PutPayload::new(),
             limit: MAX_REPLY_BYTES,
-            retry: RetryPolicy::Brief,
+            importance: Importance::Normal,
+            is_slow: false,
             accepts_truncated: false,
         }
     }
@@ -106,8 +96,17 @@ impl Call {
         Self { limit, ..self }
     }
 
-    pub fn retry(self, retry: RetryPolicy) -> Self {
-        Self { retry, ..self }
+    pub fn importance(self, importance: Importance) -> Self {
+        Self { importance, ..self }
+    }
+
+    /// Allows the store to work for minutes in silence.
+    pub fn slow(self) -> Self {
+        Self { is_slow: true, ..self }
+    }
+
+    pub fn body_bytes(&self) -> u64 {
+        self.body.content_length() as u64
     }
 
     /// Accepts the start of a truncated body, for a caller that can ask for the rest.
@@ -117,33 +116,6 @@ impl Call {
 
     fn has_body(&self) -> bool {
         matches!(self.method, Method::PUT | Method::POST)
-    }
-}
-
-/// Counts a call's failures, and waits between its attempts.
-struct Backoff {
-    policy: RetryPolicy,
-    stall_timeout: Duration,
-    attempts: u32,
-    first_failure: Option<Instant>,
-}
-
-impl Backoff {
-    /// Waits before the next attempt, or returns `failure` if there is to be none.
-    async fn wait(&mut self, failure: &Failure) -> Result<(), Failure> {
-        let timed_out = matches!(failure, Failure::Network { timed_out: true, .. });
-        self.attempts += if timed_out { ATTEMPTS_PER_TIMEOUT } else { 1 };
-        let is_outage = matches!(failure, Failure::Network { .. }) || failure.status() == Some(503);
-        let is_throttled = failure.status() == Some(429);
-        let may_wait = is_throttled || is_outage && self.policy == RetryPolicy::Persistent;
-        let waited = self.first_failure.get_or_insert_with(Instant::now).elapsed();
-        let has_more = self.attempts < MAX_ATTEMPTS || may_wait && waited < self.stall_timeout;
-        if self.policy == RetryPolicy::Never || !failure.is_transient() || !has_more {
-            return Err(failure.clone());
-        }
-        let min_millis = 25 << self.attempts.min(6);
-        tokio::time::sleep(Duration::from_millis(fastrand::u64(min_millis..2 * min_millis))).await;
-        Ok(())
     }
 }
 
@@ -162,14 +134,13 @@ impl Cloud {
 
     /// Sends `call` until the store accepts it, refuses it, or the retries run out.
     pub(super) async fn send(&self, call: &Call) -> Result<Reply, Failure> {
-        let Bucket { signer, transport, capabilities, .. } = &*self.bucket;
-        let (policy, stall_timeout) = (call.retry, transport.stall_timeout);
-        let mut backoff = Backoff { policy, stall_timeout, attempts: 0, first_failure: None };
+        let Bucket { signer, capabilities, .. } = &*self.bucket;
         let (mut digests, mut has_renewed) = (self.digests(call).await?, false);
+        let (policy, url) = (self.retry_policy(call.importance), self.url(&call.key));
         loop {
-            let failure = match self.attempt(call, &digests).await {
-                Ok(reply) => return Ok(reply),
-                Err(failure) => failure,
+            let failure = match policy.run(&url, || self.attempt(call, &digests)).await {
+                Err(failure) if !failure.is_transient() => failure,
+                sent => return sent,
             };
             if failure.may_need_new_credentials() && !has_renewed && signer.invalidate().await {
                 has_renewed = true;
@@ -178,9 +149,17 @@ impl Cloud {
                 capabilities.wants_md5.store(true, Relaxed);
                 digests = self.digests(call).await?;
             } else {
-                backoff.wait(&failure).await?;
+                return Err(failure);
             }
-            tracing::debug!("trying {} again: {failure}", self.url(&call.key));
+            tracing::debug!("trying {url} again: {failure}");
+        }
+    }
+
+    pub(super) fn retry_policy(&self, importance: Importance) -> RetryPolicy {
+        RetryPolicy {
+            importance,
+            stall_timeout: self.bucket.transport.stall_timeout,
+            has_answered: self.bucket.capabilities.has_answered.load(Relaxed),
         }
     }
 
@@ -189,10 +168,15 @@ impl Cloud {
         self.bucket.signer.sign(&mut request, digests.sha256.as_ref()).await?;
         let secrets = secrets(&request);
         let request = request.map(|_| call.body.clone());
-        let mut reply = self.bucket.transport.exchange(request, call.limit).await?;
+        let mut transport = self.bucket.transport.clone();
+        if call.is_slow {
+            transport.stall_timeout =
+                transport.stall_timeout.saturating_mul(STALL_TIMEOUTS_PER_SLOW_CALL);
+        }
+        let mut reply = transport.exchange(request, call.limit).await?;
         self.bucket.capabilities.update_from(&reply);
-        // S3 may find out that a POST failed after it has sent its 200.
-        let failed_late = call.method == Method::POST && reply.xml::<ErrorReply>("Error").is_ok();
+        // S3 may find out that a write failed after it has sent its 200.
+        let failed_late = call.has_body() && reply.xml::<ErrorReply>("Error").is_ok();
         if !reply.is_success() || failed_late {
             return Err(Failure::Rejected(ErrorReply::new(&reply, &secrets)));
         }
@@ -211,10 +195,12 @@ impl Cloud {
     }
 
     fn build_request(&self, call: &Call, digests: &Digests) -> Result<HttpRequest, Failure> {
-        let mut url = format!("{}/{}", self.bucket.endpoint, self.bucket.name);
+        let mut url = self.bucket.base_url.clone();
         if !call.is_on_bucket {
             check_key(&call.key).map_err(Failure::Other)?;
             url.extend(utf8_percent_encode(&format!("/{}{}", self.prefix, call.key), IN_PATH));
+        } else if self.bucket.is_virtual_hosted {
+            url.push('/');
         }
         for (at, (name, value)) in call.query.iter().enumerate() {
             let separator = if at == 0 { '?' } else { '&' };
@@ -266,5 +252,6 @@ fn secrets(request: &HttpRequest) -> Vec<String> {
     let as_sent = query.split('&').find_map(|pair| pair.strip_prefix("sig="));
     let decoded = as_sent.map(|it| percent_encoding::percent_decode_str(it).decode_utf8_lossy());
     let secrets = [header("authorization"), header("x-amz-security-token"), as_sent];
-    secrets.into_iter().chain([decoded.as_deref()]).flatten().map(str::to_owned).collect()
+    let secrets = secrets.into_iter().chain([decoded.as_deref()]).flatten();
+    secrets.filter(|secret| !secret.is_empty()).map(str::to_owned).collect()
 }

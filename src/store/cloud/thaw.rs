@@ -9,7 +9,7 @@ use http::Method;
 
 use super::{
     Api, Cloud,
-    reply::Reply,
+    reply::{Reply, parse_time},
     request::{Action, Call},
 };
 use crate::{
@@ -27,16 +27,24 @@ const PRIORITY: &str = "x-ms-rehydrate-priority";
 
 pub(crate) struct Thawing {
     class: String,
-    /// False if an earlier request is under way.
-    is_new: bool,
+    requested: Requested,
     /// The wait and price, if we know the class.
     terms: Option<&'static Thaw>,
 }
 
 impl Thawing {
+    /// False if an earlier request is under way, and nothing was asked of the store.
+    pub fn is_new(&self) -> bool {
+        !matches!(self.requested, Requested::Earlier(_))
+    }
+
     /// The wait and the cost for an object of this size, for a message.
     pub fn describe(&self, bytes: u64) -> String {
-        let state = if self.is_new { "has been requested" } else { "is under way" };
+        let state = match self.requested {
+            Requested::Now => "has been requested",
+            Requested::Faster => "has been sped up",
+            Requested::Earlier(_) => "is under way",
+        };
         let terms = self.terms.map_or("that can take up to two days".into(), |terms| {
             let cost = match terms.per_gb * bytes as f64 / f64::from(1 << 30) {
                 dollars if dollars < 0.005 => "less than $0.01".into(),
@@ -53,14 +61,14 @@ impl Thawing {
 
 enum Requested {
     Now,
+    Faster,
     /// With its tier, where the store tells.
     Earlier(Option<String>),
 }
 
 impl Requested {
     fn seen_in(reply: &Reply) -> Self {
-        let tier = reply.header("x-amz-restore-tier").or(reply.header(PRIORITY));
-        Self::Earlier(tier.map(str::to_owned))
+        Self::Earlier(tier_in(reply).map(str::to_owned))
     }
 }
 
@@ -79,11 +87,11 @@ impl Cloud {
             Requested::Earlier(Some(tier)) => known.and_then(|class| class.thaw(tier)),
             _ => wanted,
         };
-        Ok(Thawing { class, is_new: matches!(requested, Requested::Now), terms })
+        Ok(Thawing { class, requested, terms })
     }
 
     fn terms(&self, class: Option<&'static Class>) -> Result<Option<&'static Thaw>> {
-        let tier = &self.bucket.tiering.thaw_tier;
+        let tier = self.tier();
         let Some(class) = class.filter(|class| !class.thaws.is_empty()) else { return Ok(None) };
         class.thaw(tier).map(Some).ok_or_else(|| {
             let tiers = class.thaws.iter().map(|it| it.tier).collect::<Vec<_>>().join(", ");
@@ -91,15 +99,29 @@ impl Cloud {
         })
     }
 
+    fn tier(&self) -> &str {
+        self.bucket.tiering.thaw_tier.as_deref().unwrap_or("standard")
+    }
+
     /// The tier with a capital letter, as S3 and Azure spell it.
     fn tier_name(&self) -> String {
-        let mut letters = self.bucket.tiering.thaw_tier.chars().filter(char::is_ascii_alphabetic);
-        letters.next().map(|first| first.to_ascii_uppercase()).into_iter().chain(letters).collect()
+        capitalized(self.tier())
+    }
+
+    /// Whether the settings name a faster tier than `current`.
+    fn wants_faster_than(&self, current: &str) -> bool {
+        self.bucket.tiering.thaw_tier.as_deref().is_some_and(|tier| speed(tier) > speed(current))
     }
 
     async fn restore_object(&self, key: &str, object: &Reply) -> Result<Requested> {
-        if object.header("x-amz-restore").is_some_and(|it| it.contains(r#"ongoing-request="true""#))
-        {
+        let restore = object.header("x-amz-restore").unwrap_or_default();
+        let is_ongoing = restore.contains(r#"ongoing-request="true""#);
+        // Where the store does not tell the tier, it refuses a request that is no faster.
+        let is_fast_enough = !self.wants_faster_than(tier_in(object).unwrap_or("bulk"));
+        let expiry = restore.split_once(r#"expiry-date=""#).and_then(|it| it.1.split('"').next());
+        let now = object.time("date").unwrap_or_else(Utc::now);
+        let has_just_ended = !is_ongoing && expiry.and_then(parse_time) > Some(now);
+        if is_ongoing && is_fast_enough || has_just_ended {
             return Ok(Requested::seen_in(object));
         }
         // Intelligent-Tiering moves the object back for good, and refuses a number of days.
@@ -114,9 +136,10 @@ impl Cloud {
              <GlacierJobParameters><Tier>{tier}</Tier></GlacierJobParameters></RestoreRequest>"
         ));
         match self.send(&call).await {
+            Ok(_) if is_ongoing => Ok(Requested::Faster),
             Ok(_) => Ok(Requested::Now),
             Err(failure) if failure.code() == "RestoreAlreadyInProgress" => {
-                Ok(Requested::Earlier(None))
+                Ok(Requested::seen_in(object))
             }
             Err(failure) => Err(self.explain(&call, failure)),
         }
@@ -125,9 +148,11 @@ impl Cloud {
     async fn copy_to_hot(&self, key: &str, object: &Reply) -> Result<Requested> {
         let copy = format!("{COPY_PREFIX}{key}");
         let earlier = self.head_reply(&copy).await?;
-        let in_place = Some(object).filter(|it| is_rehydrating(it));
-        if let Some(pending) = in_place.or(earlier.as_ref().filter(|it| is_ready_or_pending(it))) {
-            return Ok(Requested::seen_in(pending));
+        if is_rehydrating(object) {
+            return self.speed_up_rehydration(key, object).await;
+        }
+        if let Some(earlier) = earlier.as_ref().filter(|it| is_ready_or_pending(it)) {
+            return self.speed_up_rehydration(&copy, earlier).await;
         }
         if earlier.is_some() {
             self.delete(&copy).await?;
@@ -152,6 +177,19 @@ impl Cloud {
         }
     }
 
+    /// Azure raises the priority when it is asked again for the tier that the blob is moving to.
+    async fn speed_up_rehydration(&self, key: &str, blob: &Reply) -> Result<Requested> {
+        let is_too_slow = tier_in(blob).is_some_and(|current| self.wants_faster_than(current));
+        let Some(target) = rehydration_target(blob).filter(|_| is_too_slow) else {
+            return Ok(Requested::seen_in(blob));
+        };
+        let call = Call::object(Action::Thaw, Method::PUT, key)
+            .query("comp", "tier")
+            .header("x-ms-access-tier", capitalized(target))
+            .header(PRIORITY, self.tier_name());
+        self.call(&call).await.map(|_| Requested::Faster)
+    }
+
     /// The key of a readable copy of the frozen `key`, if there is one.
     pub(super) async fn thawed_copy(&self, key: &str) -> Result<Option<String>> {
         if self.bucket.api != Api::Azure {
@@ -174,8 +212,25 @@ impl Cloud {
     }
 }
 
+fn tier_in(reply: &Reply) -> Option<&str> {
+    reply.header("x-amz-restore-tier").or(reply.header(PRIORITY))
+}
+
+fn speed(tier: &str) -> Option<usize> {
+    ["bulk", "standard", "expedited", "high"].iter().position(|it| it.eq_ignore_ascii_case(tier))
+}
+
+fn capitalized(word: &str) -> String {
+    let mut letters = word.chars().filter(char::is_ascii_alphabetic);
+    letters.next().map(|first| first.to_ascii_uppercase()).into_iter().chain(letters).collect()
+}
+
+fn rehydration_target(blob: &Reply) -> Option<&str> {
+    blob.header("x-ms-archive-status")?.strip_prefix("rehydrate-pending-to-")
+}
+
 fn is_rehydrating(blob: &Reply) -> bool {
-    blob.header("x-ms-archive-status").is_some_and(|it| it.starts_with("rehydrate-pending"))
+    rehydration_target(blob).is_some()
 }
 
 fn is_ready(copy: &Reply) -> bool {

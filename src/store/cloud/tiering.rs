@@ -22,7 +22,8 @@ pub(crate) struct Tiering {
     pub waits_for_thaw: bool,
     provider: Provider,
     compliance_lock: bool,
-    pub(super) thaw_tier: String,
+    /// In lower case. Only a tier that was asked for speeds up a thaw that is under way.
+    pub(super) thaw_tier: Option<String>,
     pub(super) thaw_days: u32,
 }
 
@@ -64,7 +65,7 @@ impl Tiering {
             waits_for_thaw: config.wait_for_thaw,
             provider,
             compliance_lock: config.compliance_lock,
-            thaw_tier: config.thaw_tier.as_deref().unwrap_or("standard").to_lowercase(),
+            thaw_tier: config.thaw_tier.as_deref().map(str::to_lowercase),
             thaw_days: config.thaw_days.unwrap_or(THAW_DAYS),
         })
     }
@@ -103,9 +104,8 @@ impl Cloud {
     /// The provider's warmest class, where the secondary's bucket can have a colder default.
     fn warmest(&self) -> Option<&'static str> {
         let provider = self.bucket.provider;
-        let has_default = matches!(provider, Provider::Gcs | Provider::Azure | Provider::R2);
-        let warm = provider.default_class().filter(|_| has_default)?;
-        (self.bucket.role == Role::Secondary).then_some(warm.name)
+        let is_needed = provider.may_have_cold_default() && self.bucket.role != Role::Primary;
+        is_needed.then_some(provider.classes()[0].name)
     }
 
     /// The header that keeps a small object warm.
@@ -117,7 +117,7 @@ impl Cloud {
     /// that each prune need not pay a cold class's price to ask again.
     pub(super) async fn inherited_class(&self, key: &str) -> Option<String> {
         let warmest = self.warmest()?;
-        self.storage_state(key).await.ok()??.class.filter(|class| class != warmest)
+        self.storage_state(key).await.ok()??.class.filter(|it| !it.eq_ignore_ascii_case(warmest))
     }
 
     pub(super) fn placement(&self) -> Placement {

@@ -1,6 +1,6 @@
 //! One HTTP exchange. It has no deadline, only a limit on the time in which no bytes move.
 
-use std::{convert::Infallible, error::Error, sync::Arc, time::Duration};
+use std::{convert::Infallible, error::Error, path::PathBuf, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http_body::Frame;
@@ -10,7 +10,10 @@ use tokio::{
     time::timeout,
 };
 
-use super::reply::{Failure, Reply};
+use super::{
+    reply::{Failure, Reply},
+    tls,
+};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const FRAME_BYTES: usize = 256 << 10;
@@ -22,18 +25,24 @@ const MAX_ERROR_BYTES: u64 = 64 << 10;
 pub(super) struct Transport {
     pub stall_timeout: Duration,
     uses_proxy: bool,
+    /// Certificate authorities to trust besides the system's.
+    ca_bundle: Option<PathBuf>,
     /// Without and with root certificates, which take long to load.
     clients: Arc<[OnceCell<reqwest::Client>; 2]>,
 }
 
 impl Transport {
     pub fn new(stall_timeout: Duration) -> Self {
-        Self { stall_timeout, uses_proxy: true, clients: Arc::default() }
+        Self { stall_timeout, uses_proxy: true, ca_bundle: None, clients: Arc::default() }
+    }
+
+    pub fn with_ca_bundle(&self, ca_bundle: Option<PathBuf>) -> Self {
+        Self { ca_bundle, clients: Arc::default(), ..self.clone() }
     }
 
     /// For a metadata service, which only this machine can reach.
     pub fn without_proxy(&self) -> Self {
-        Self { uses_proxy: false, ..Self::new(self.stall_timeout) }
+        Self { uses_proxy: false, clients: Arc::default(), ..self.clone() }
     }
 
     /// Sends `request`, and reads a reply of up to `limit` bytes, whatever its status.
@@ -98,11 +107,14 @@ impl Transport {
                 .user_agent(concat!("cold-archiver/", env!("CARGO_PKG_VERSION")));
             if !is_tls {
                 builder = builder.tls_certs_only([]);
+            } else if let Some(path) = &self.ca_bundle {
+                builder = builder.tls_certs_merge(tls::read_bundle(path).map_err(Failure::Setup)?);
             }
             if !self.uses_proxy {
                 builder = builder.no_proxy();
             }
-            builder.build().map_err(|error| Failure::Setup(root_cause(&error)))
+            let remedy = if is_tls { tls::NO_AUTHORITIES_REMEDY } else { "" };
+            builder.build().map_err(|error| Failure::Setup(root_cause(&error) + remedy))
         };
         self.clients[usize::from(is_tls)].get_or_try_init(build).await
     }
@@ -132,6 +144,9 @@ fn with_progress(body: PutPayload, taken: watch::Sender<u32>) -> reqwest::Body {
 
 /// The URL is left out: its query can hold a signature.
 fn to_failure(error: reqwest::Error) -> Failure {
+    if let Some(defect) = tls::certificate_defect(&error) {
+        return Failure::Certificate(defect);
+    }
     Failure::Network { timed_out: error.is_timeout(), cause: root_cause(&error.without_url()) }
 }
 

@@ -13,7 +13,7 @@ use object_store::PutPayload;
 use tokio::{runtime::Handle, task::JoinSet};
 use tracing::Instrument;
 
-use super::{Cloud, multipart::Multipart, tiering::Placement};
+use super::{Cloud, multipart::Multipart, retry::Importance, tiering::Placement};
 use crate::{
     pipeline::blocking,
     store::{Condition, Store, StoreErrorKind, Upload, UploadPlan, Uploaded},
@@ -120,7 +120,8 @@ impl CloudUpload {
         let name = store.bucket.api.pick(["x-amz-meta-run", "x-goog-meta-run", "x-ms-meta-run"]);
         let call =
             store.put_call(key).headers(self.placement.headers.clone()).header(name, &run_id);
-        if store.write(&call.body(body), None, Condition::Absent).await?.is_some() {
+        let call = call.body(body).importance(Importance::Transfer);
+        if store.write(&call, None, Condition::Absent).await?.is_some() {
             return Ok(true);
         }
         Ok(store.head_reply(key).await?.is_some_and(|reply| reply.header(name) == Some(&run_id)))

@@ -8,7 +8,7 @@ use super::{
     Api, Cloud, quoted,
     reply::{Failure, Reply},
     request::{Action, Call},
-    version,
+    size, version,
 };
 use crate::store::{Condition, Provider, Store, StoreErrorKind, Version};
 
@@ -48,11 +48,13 @@ impl Cloud {
         }
         let mut sent =
             self.send_if(&call.clone().headers(optional_header.clone()), condition).await;
-        if optional_header.is_some() && sent.as_ref().is_err_and(|it| it.status() == Some(400)) {
+        let is_unknown = |failure: &Failure| matches!(failure.status(), Some(400 | 501));
+        if optional_header.is_some() && sent.as_ref().is_err_and(is_unknown) {
             sent = self.send_if(call, condition).await;
         }
         match sent {
-            Ok(reply) => Ok(Some(version(&reply))),
+            Ok(reply) if reply.header("etag").is_some() => Ok(Some(version(&reply))),
+            Ok(_) => self.confirm_write(call).await.map(Some),
             Err(failure) if is_unmet(&failure, condition) => Ok(None),
             Err(failure) if failure.status() == Some(501) && !self.bucket.single_writer => {
                 Err(StoreErrorKind::Unsupported.error(format!(
@@ -62,6 +64,13 @@ impl Cloud {
             }
             Err(failure) => Err(self.explain(call, failure)),
         }
+    }
+
+    /// A success without an ETag may be a proxy's own, so the object must be seen at its size.
+    async fn confirm_write(&self, call: &Call) -> Result<Version> {
+        let stored = self.head_reply(&call.key).await?;
+        let whole = stored.filter(|reply| size(reply) == Some(call.body_bytes()));
+        whole.as_ref().map(version).ok_or_else(|| self.explain(call, Failure::unconfirmed()))
     }
 
     async fn send_if(&self, call: &Call, condition: Condition<'_>) -> Result<Reply, Failure> {

@@ -12,8 +12,8 @@ use object_store::{
 };
 
 use super::{
-    Access, SHARED, Signer, VariableSet, check_endpoint, check_label, own_setting,
-    tokens::{Cached, Connector},
+    Access, SHARED, Signer, VariableSet, check_endpoint, check_label, own_setting, shared_endpoint,
+    tokens::{Cached, TokenClient},
 };
 use crate::{
     error::usage,
@@ -32,7 +32,7 @@ const TENANT: &str = "AZURE_TENANT_ID";
 const SECRET: &str = "AZURE_CLIENT_SECRET";
 const TOKEN_FILE: &str = "AZURE_FEDERATED_TOKEN_FILE";
 
-pub(super) fn access(config: &StoreConfig, role: Role, transport: &Transport) -> Result<Access> {
+pub(super) fn access(config: &StoreConfig, role: Role, transport: Transport) -> Result<Access> {
     let others = [CONNECTION, TOKEN, CLIENT, TENANT, SECRET, TOKEN_FILE];
     let set = VariableSet::of(role, [KEY, SAS, &others].concat());
     let connection = Connection::parse(&set.get(CONNECTION).unwrap_or_default());
@@ -49,15 +49,20 @@ pub(super) fn access(config: &StoreConfig, role: Role, transport: &Transport) ->
     let account = check_label(account, role, "account")?;
     let endpoint = own_setting(&config.endpoint, role, ENDPOINT)
         .or(connection.endpoint(&account))
-        .or(SHARED.any(ENDPOINT))
+        .or_else(|| shared_endpoint(ENDPOINT, role, set.is_own()))
         .unwrap_or(format!("https://{account}.blob.core.windows.net"));
 
     let source = match fixed_credential(set, &connection, role)? {
         Some(credential) => Cached::Fixed(Arc::new(StaticCredentialProvider::new(credential)) as _),
-        None => identity(set, transport)?,
+        None => identity(set, &transport)?,
     };
     let signer = Signer::Azure { source, account };
-    Ok(Access { endpoint: check_endpoint(&endpoint, role)?, provider: Provider::Azure, signer })
+    Ok(Access {
+        endpoint: check_endpoint(&endpoint, role)?,
+        provider: Provider::Azure,
+        signer,
+        transport,
+    })
 }
 
 /// The fields of a connection string, with their names in lower case.
@@ -124,9 +129,9 @@ fn identity(set: VariableSet, transport: &Transport) -> Result<Cached<AzureCrede
     let mut builder = MicrosoftAzureBuilder::new()
         .with_account("unused")
         .with_container_name("unused")
-        // The connector does its own retries.
+        // The request that needs the token is what is tried again.
         .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
-        .with_http_connector(Connector(transport));
+        .with_http_connector(TokenClient::new(&transport));
     // The token services' addresses are not credentials, so they may be shared.
     let authority = set.or_shared("AZURE_AUTHORITY_HOST");
     let authority = authority.map(|it| it.trim_end_matches('/').to_owned());

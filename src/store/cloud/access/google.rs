@@ -1,36 +1,33 @@
 //! Google Cloud Storage.
 //!
-//! `object_store` turns a service account's key into tokens. It knows no workload identity
-//! federation, so the token services are asked here.
+//! `object_store` signs tokens with a service account's key. `reqsign` speaks to the token services:
+//! for a user's login, workload identity federation, impersonation and the metadata service.
 
 use std::{
-    collections::BTreeMap,
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, SystemTime},
 };
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use bytes::Bytes;
-use http::Request;
+use http::{Request, Response};
 use object_store::{
     StaticCredentialProvider,
     gcp::{GcpCredential, GcpCredentialProvider, GoogleCloudStorageBuilder},
 };
+use reqsign_core::{FileRead, HttpSend, OsEnv, ProvideCredential};
+use reqsign_google::{
+    AuthorizedUserCredentialProvider, Credential, OAuth2Credentials, VmMetadataCredentialProvider,
+};
 use serde::Deserialize;
-use serde_json::{Value, json};
 
 use super::{
-    Access, SHARED, Signer, VariableSet, check_endpoint, own_setting,
-    tokens::{Cached, Connector, Expiring, send},
+    Access, Signer, VariableSet, check_endpoint, own_setting, shared_endpoint,
+    tokens::{Cached, Expiring, TokenClient},
 };
 use crate::{
     error::usage,
-    store::{
-        Provider, Role, StoreConfig,
-        cloud::{reply::parse_time, transport::Transport},
-        config::var,
-    },
+    store::{Provider, Role, StoreConfig, cloud::transport::Transport, config::var},
     text,
 };
 
@@ -39,10 +36,12 @@ const TOKEN: &[&str] = &["GOOGLE_BEARER_TOKEN", "GOOGLE_OAUTH_ACCESS_TOKEN"];
 const JSON: &str = "GOOGLE_SERVICE_ACCOUNT_KEY";
 const FILE: &[&str] = &["GOOGLE_APPLICATION_CREDENTIALS", "GOOGLE_SERVICE_ACCOUNT"];
 const GCLOUD_FILE: &str = ".config/gcloud/application_default_credentials.json";
-const SCOPE: &str = "https://www.googleapis.com/auth/cloud-platform";
+const METADATA_HOST: &str = "metadata.google.internal";
 
-pub(super) fn access(config: &StoreConfig, role: Role, transport: &Transport) -> Result<Access> {
-    let endpoint = match own_setting(&config.endpoint, role, ENDPOINT).or(SHARED.any(ENDPOINT)) {
+pub(super) fn access(config: &StoreConfig, role: Role, transport: Transport) -> Result<Access> {
+    let set = VariableSet::of(role, [TOKEN, FILE, &[JSON]].concat());
+    let own = own_setting(&config.endpoint, role, ENDPOINT);
+    let endpoint = match own.or_else(|| shared_endpoint(ENDPOINT, role, set.is_own())) {
         // Emulators are named without a scheme.
         Some(host) if config.endpoint.is_none() && !host.contains("://") => {
             format!("http://{host}")
@@ -50,13 +49,21 @@ pub(super) fn access(config: &StoreConfig, role: Role, transport: &Transport) ->
         Some(url) => url,
         None => "https://storage.googleapis.com".into(),
     };
-    let signer = Signer::Google(credentials(role, transport.clone())?);
-    Ok(Access { endpoint: check_endpoint(&endpoint, role)?, provider: Provider::Gcs, signer })
+    let signer = Signer::Google(credentials(set, role, TokenClient::new(&transport))?);
+    Ok(Access {
+        endpoint: check_endpoint(&endpoint, role)?,
+        provider: Provider::Gcs,
+        signer,
+        transport,
+    })
 }
 
 /// A token, else a credentials file, else gcloud's, else the metadata service.
-fn credentials(role: Role, transport: Transport) -> Result<Cached<GcpCredentialProvider>> {
-    let set = VariableSet::of(role, [TOKEN, FILE, &[JSON]].concat());
+fn credentials(
+    set: VariableSet,
+    role: Role,
+    client: TokenClient,
+) -> Result<Cached<GcpCredentialProvider>> {
     if let Some(token) = set.any(TOKEN) {
         return Ok(Cached::Fixed(fixed(token)));
     }
@@ -64,13 +71,10 @@ fn credentials(role: Role, transport: Transport) -> Result<Cached<GcpCredentialP
     let source = match (set.get(JSON), set.any(FILE).map(PathBuf::from).or_else(of_gcloud)) {
         (Some(json), _) => Source::Json(json),
         (None, Some(path)) => Source::File(path),
-        (None, None) => {
-            let transport = transport.without_proxy();
-            return Ok(Cached::renewed(move || from_metadata(transport.clone())));
-        }
+        (None, None) => return Ok(Cached::renewed(move || from_metadata(client.clone()))),
     };
     source.read().map_err(|why| usage!("the {role}'s Google credentials are unusable: {why:#}"))?;
-    Ok(Cached::renewed(move || source.clone().fetch(transport.clone())))
+    Ok(Cached::renewed(move || source.clone().fetch(client.clone())))
 }
 
 fn fixed(bearer: String) -> GcpCredentialProvider {
@@ -88,28 +92,12 @@ enum Source {
 enum Identity {
     ServiceAccount {},
     AuthorizedUser {
-        client_id: String,
-        client_secret: String,
-        refresh_token: String,
+        #[serde(flatten)]
+        login: OAuth2Credentials,
         token_uri: Option<String>,
     },
-    ExternalAccount(Federation),
-}
-
-#[derive(Deserialize)]
-struct Federation {
-    audience: String,
-    subject_token_type: String,
-    token_url: String,
-    service_account_impersonation_url: Option<String>,
-    credential_source: TokenFile,
-}
-
-#[derive(Deserialize)]
-struct TokenFile {
-    file: PathBuf,
-    #[serde(default)]
-    format: BTreeMap<String, String>,
+    ExternalAccount {},
+    ImpersonatedServiceAccount {},
 }
 
 impl Source {
@@ -121,95 +109,71 @@ impl Source {
         };
         let identity = serde_json::from_str(&json).ok().with_context(|| {
             format!(
-                "{name} must be the JSON of a service_account, an authorized_user, or an \
-                 external_account whose credential_source is a file"
+                "{name} must be the JSON of a service_account, an authorized_user, an \
+                 external_account or an impersonated_service_account"
             )
         })?;
         Ok((identity, json))
     }
 
-    async fn fetch(self, transport: Transport) -> Result<Expiring<GcpCredentialProvider>> {
-        let (identity, json) = self.read()?;
-        let (token, expiry) = match identity {
-            Identity::ServiceAccount {} => {
+    async fn fetch(self, client: TokenClient) -> Result<Expiring<GcpCredentialProvider>> {
+        match self.read()? {
+            (Identity::ServiceAccount {}, json) => {
                 let builder = GoogleCloudStorageBuilder::new()
                     .with_bucket_name("unused")
                     .with_service_account_key(json)
-                    .with_http_connector(Connector(transport));
+                    .with_http_connector(client);
                 let store = builder.build().ok().context("the service account's key is broken")?;
-                return Ok((store.credentials().clone(), None));
+                Ok((store.credentials().clone(), None))
             }
-            Identity::AuthorizedUser { client_id, client_secret, refresh_token, token_uri } => {
-                let url = token_uri.as_deref().unwrap_or("https://oauth2.googleapis.com/token");
-                let fields = [
-                    ("grant_type", "refresh_token"),
-                    ("client_id", &client_id),
-                    ("client_secret", &client_secret),
-                    ("refresh_token", &refresh_token),
-                ];
-                token(&transport, form(url, &fields)?).await?
+            (Identity::AuthorizedUser { login, token_uri: Some(uri) }, _) => {
+                let provider = AuthorizedUserCredentialProvider::new(login).with_token_uri(uri)?;
+                token(provider, client).await
             }
-            Identity::ExternalAccount(federation) => federation.exchange(&transport).await?,
-        };
-        Ok((fixed(token), expiry))
+            (_, json) => token(reqsign_google::StaticCredentialProvider::new(json), client).await,
+        }
     }
 }
 
-impl Federation {
-    async fn exchange(&self, transport: &Transport) -> Result<Expiring<String>> {
-        let subject = self.credential_source.read()?;
-        let fields = [
-            ("grant_type", "urn:ietf:params:oauth:grant-type:token-exchange"),
-            ("requested_token_type", "urn:ietf:params:oauth:token-type:access_token"),
-            ("scope", SCOPE),
-            ("audience", &self.audience),
-            ("subject_token_type", &self.subject_token_type),
-            ("subject_token", &subject),
-        ];
-        let federated = token(transport, form(&self.token_url, &fields)?).await?;
-        let Some(url) = &self.service_account_impersonation_url else { return Ok(federated) };
-        let request = Request::post(url)
-            .header("authorization", format!("Bearer {}", federated.0))
-            .header("content-type", "application/json");
-        token(transport, request.body(json!({"scope": [SCOPE]}).to_string().into())?).await
-    }
+async fn from_metadata(client: TokenClient) -> Result<Expiring<GcpCredentialProvider>> {
+    let host = match var("GCE_METADATA_HOST") {
+        Some(host) => host,
+        // Outside Google's cloud the name does not resolve, and no waiting will change that.
+        None if tokio::net::lookup_host((METADATA_HOST, 80)).await.is_err() => {
+            bail!("none are set, and this machine has no metadata service")
+        }
+        None => METADATA_HOST.into(),
+    };
+    token(VmMetadataCredentialProvider::new().with_endpoint(host), client).await
 }
 
-impl TokenFile {
-    fn read(&self) -> Result<String> {
-        let text = read_file(&self.file)?;
-        let Some(field) = self.format.get("subject_token_field_name") else {
-            return Ok(text.trim().into());
-        };
-        let json: Value = serde_json::from_str(&text).unwrap_or_default();
-        let token = json[field].as_str().map(str::to_owned);
-        token.with_context(|| format!("{} has no field {field}", self.file.display()))
-    }
-}
-
-async fn from_metadata(transport: Transport) -> Result<Expiring<GcpCredentialProvider>> {
-    let host = var("GCE_METADATA_HOST").unwrap_or("metadata.google.internal".into());
-    let url = format!("http://{host}/computeMetadata/v1/instance/service-accounts/default/token");
-    let request = Request::get(url).header("metadata-flavor", "Google").body(Bytes::new())?;
-    token(&transport, request).await.map(|(token, expiry)| (fixed(token), expiry))
+async fn token(
+    provider: impl ProvideCredential<Credential = Credential>,
+    client: TokenClient,
+) -> Result<Expiring<GcpCredentialProvider>> {
+    let context =
+        reqsign_core::Context::new().with_env(OsEnv).with_file_read(Files).with_http_send(client);
+    // The error's causes are left out, since a parser's can quote a secret.
+    let credential = provider.provide_credential(&context).await.map_err(|it| anyhow!("{it}"))?;
+    let token = credential.and_then(|it| it.token).context("the token service sent no token")?;
+    Ok((fixed(token.access_token), token.expires_at.map(|at| at.as_system_time())))
 }
 
 fn read_file(path: &Path) -> Result<String> {
     text::read_small_file(path).map_err(|why| anyhow!("cannot read {}: {why}", path.display()))
 }
 
-fn form(url: &str, fields: &[(&str, &str)]) -> Result<Request<Bytes>> {
-    let body = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
-    let request = Request::post(url).header("content-type", "application/x-www-form-urlencoded");
-    Ok(request.body(body.into())?)
+#[derive(Debug)]
+struct Files;
+
+impl FileRead for Files {
+    async fn file_read(&self, path: &str) -> reqsign_core::Result<Vec<u8>> {
+        Ok(read_file(path.as_ref())?.into_bytes())
+    }
 }
 
-/// Reads the reply of an OAuth service, or of IAM's `generateAccessToken`.
-async fn token(transport: &Transport, request: Request<Bytes>) -> Result<Expiring<String>> {
-    let reply: Value = serde_json::from_slice(&send(transport, request).await?).unwrap_or_default();
-    let token = reply["access_token"].as_str().or(reply["accessToken"].as_str());
-    let lifetime = reply["expires_in"].as_u64().map(Duration::from_secs);
-    let expiry = lifetime.and_then(|lifetime| SystemTime::now().checked_add(lifetime));
-    let expiry = expiry.or_else(|| Some(parse_time(reply["expireTime"].as_str()?)?.into()));
-    Ok((token.context("the token service sent no token")?.into(), expiry))
+impl HttpSend for TokenClient {
+    async fn http_send(&self, request: Request<Bytes>) -> reqsign_core::Result<Response<Bytes>> {
+        Ok(Response::new(self.oauth(request).await.map_err(anyhow::Error::new)?))
+    }
 }

@@ -6,13 +6,15 @@
 //! serves a store's own role or client too.
 
 mod aws;
+mod aws_tokens;
 mod azure;
 mod google;
 mod tokens;
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
+use futures::TryFutureExt;
 use object_store::{
     aws::{AwsAuthorizer, AwsCredential},
     azure::{AzureAuthorizer, AzureCredential, AzureCredentialProvider},
@@ -20,7 +22,7 @@ use object_store::{
     gcp::GcpCredentialProvider,
 };
 
-use self::tokens::Cached;
+use self::tokens::{Cached, with_own_failure};
 use super::{
     Api,
     reply::Failure,
@@ -35,6 +37,7 @@ pub(super) struct Access {
     pub endpoint: String,
     pub provider: Provider,
     pub signer: Signer,
+    pub transport: Transport,
 }
 
 impl Access {
@@ -42,13 +45,43 @@ impl Access {
         api: Api,
         config: &StoreConfig,
         role: Role,
-        transport: &Transport,
+        transport: Transport,
     ) -> Result<Self> {
         match api {
-            Api::S3 => aws::access(config, role, transport.stall_timeout).await,
+            Api::S3 => aws::access(config, role, transport).await,
             Api::Gcs => google::access(config, role, transport),
             Api::Azure => azure::access(config, role, transport),
         }
+    }
+
+    /// The URL that has `bucket` in its host name, if requests are to be sent that way.
+    pub fn virtual_host(
+        &self,
+        api: Api,
+        config: &StoreConfig,
+        role: Role,
+        bucket: &str,
+    ) -> Result<Option<String>> {
+        let variable = VariableSet(Some(role)).or_shared("AWS_VIRTUAL_HOSTED_STYLE_REQUEST");
+        let is_wanted = match variable.map(|value| value.to_lowercase()).as_deref() {
+            _ if config.virtual_hosted && api != Api::S3 => {
+                return Err(usage!("--{role}-virtual-hosted is only for an s3:// URL"));
+            }
+            _ if config.virtual_hosted => true,
+            _ if api != Api::S3 => false,
+            Some(value) => matches!(value, "true" | "1"),
+            // A wildcard certificate does not cover a name with dots.
+            None => self.provider == Provider::Tigris && !bucket.contains('.'),
+        };
+        if !is_wanted {
+            return Ok(None);
+        }
+        let mut url = url::Url::parse(&self.endpoint)?;
+        let host = url.domain().map(|domain| format!("{bucket}.{domain}"));
+        host.and_then(|host| url.set_host(Some(&host)).ok()).ok_or_else(|| {
+            usage!("the {role}'s endpoint needs a host name, since the bucket is to go before it")
+        })?;
+        Ok(Some(url.as_str().trim_end_matches('/').into()))
     }
 }
 
@@ -66,6 +99,7 @@ impl Signer {
         sha256: Option<&[u8; 32]>,
     ) -> Result<(), Failure> {
         let none = |error: object_store::Error| Failure::NoCredentials(root_cause(&error));
+        let reword = |error: object_store::Error| anyhow!(root_cause(&error));
         match self {
             Self::Aws { keys, region } => {
                 let keys = keys.get().await?;
@@ -74,14 +108,16 @@ impl Signer {
                 AwsAuthorizer::new(&keys, "s3", region).try_authorize(request, digest).map_err(none)
             }
             Self::Google(source) => {
-                let token = source.get().await?.get_credential().await.map_err(none)?;
+                let source = source.get().await?;
+                let token = with_own_failure(source.get_credential().map_err(reword)).await?;
                 check_token(&token.bearer)?;
                 let value = format!("Bearer {}", token.bearer).parse();
                 request.headers_mut().extend(value.map(|it| (http::header::AUTHORIZATION, it)));
                 Ok(())
             }
             Self::Azure { source, account } => {
-                let credential = source.get().await?.get_credential().await.map_err(none)?;
+                let source = source.get().await?;
+                let credential = with_own_failure(source.get_credential().map_err(reword)).await?;
                 if let AzureCredential::BearerToken(token) = &*credential {
                     check_token(token)?;
                 }
@@ -126,6 +162,10 @@ impl VariableSet {
         Self(names.into_iter().any(|name| var(&role.scoped(name)).is_some()).then_some(role))
     }
 
+    fn is_own(self) -> bool {
+        self.0.is_some()
+    }
+
     fn name(self, name: &str) -> String {
         self.0.map_or_else(|| name.into(), |role| role.scoped(name))
     }
@@ -158,6 +198,20 @@ const SHARED: VariableSet = VariableSet(None);
 /// The flag, else the store's own variable.
 fn own_setting(flag: &Option<String>, role: Role, names: &[&str]) -> Option<String> {
     flag.clone().or_else(|| VariableSet(Some(role)).any(names))
+}
+
+/// The endpoint that shared variables name. Beside credentials of the store's own, it may well have
+/// been set for the other store.
+fn shared_endpoint(names: &[&str], role: Role, has_own_credentials: bool) -> Option<String> {
+    let (name, endpoint) = names.iter().find_map(|name| Some((name, SHARED.get(name)?)))?;
+    if has_own_credentials {
+        tracing::warn!(
+            "the {role} has its own credentials, but inherits its endpoint from {name}; set {} to \
+             the one that is meant",
+            role.scoped(name)
+        );
+    }
+    Some(endpoint)
 }
 
 fn check_endpoint(endpoint: &str, role: Role) -> Result<String> {

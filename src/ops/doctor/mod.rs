@@ -2,6 +2,8 @@
 //!
 //! It only reads the primary. In the secondary it writes a few bytes and deletes them again.
 
+mod lifecycle;
+
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -132,6 +134,7 @@ pub(crate) async fn run(
         }
         if let Some(setting) = store.versioning().await {
             report.add("versioning", versioning(setting));
+            report.add("lifecycle rules", lifecycle::check(store.lifecycle().await));
         }
     }
     report.add("clock", clock(source, store));
@@ -254,7 +257,7 @@ async fn conditional_writes(store: &dyn Store) -> Result<Finding> {
     match store.check_writes(keys::INDEX).await? {
         SwapMethod::FileLock => ok("a directory's index is swapped under a file lock"),
         SwapMethod::ConditionalWrite => {
-            ok("the index can be replaced, and a stale write is refused")
+            ok("the index can be read back and replaced, and a stale write is refused")
         }
         SwapMethod::SingleWriter => {
             warning("not used with --single-writer; never let two archivers write at once")

@@ -4,6 +4,9 @@
 //! holds a kernel lock on the old file for the swap, so it holds between processes and leaves
 //! nothing behind when one dies.
 
+mod full_disk;
+mod owner;
+
 use std::{
     fs::{self, DirBuilder, File},
     io::{self, ErrorKind, Read, Write},
@@ -93,24 +96,59 @@ impl Dir {
         let missing: Vec<_> =
             dir.ancestors().take_while(|dir| *dir != self.base && !dir.exists()).collect();
         missing.into_iter().rev().try_for_each(make_dir)?;
-        files::staged_file(dir)
+        files::staged_file(dir).inspect(|staged| owner::inherit(staged.as_file(), dir))
     }
 
-    fn swap(&self, staged: NamedTempFile, path: &Path, expected: &Version) -> Result<bool> {
+    fn stage_bytes(&self, path: &Path, bytes: &[u8]) -> Result<NamedTempFile> {
+        let staged = self.stage(path)?;
+        let mut file = staged.as_file();
+        file.write_all(bytes).and_then(|()| file.sync_all()).file("write", path)?;
+        Ok(staged)
+    }
+
+    fn swap(&self, path: &Path, bytes: &[u8], expected: &Version) -> Result<bool> {
+        let staged = self.stage_bytes(path, bytes).or_else(|error| {
+            if !full_disk::is_full(&error) {
+                return Err(error);
+            }
+            // What fills the disk may be the half-written archive of a killed run.
+            files::sweep(files::parent(path), files::STAGED_PREFIX);
+            self.stage_bytes(path, bytes)
+        });
+        let is_json = path.extension().is_some_and(|it| it == "json");
+        let staged = match staged {
+            Err(error) if is_json && full_disk::is_full(&error) => None,
+            staged => Some(staged?),
+        };
         // Opened for writing because NFS locks nothing else.
         let old = File::options().read(true).write(true).open(path);
         let Some(mut old) = self.optional(old, "replace", path)? else { return Ok(false) };
         old.lock().file("lock", path)?;
-        let mut bytes = Vec::new();
-        old.read_to_end(&mut bytes).file("read", path)?;
+        let mut stored = Vec::new();
+        old.read_to_end(&mut stored).file("read", path)?;
         // Whoever held the lock before us may have replaced the file.
-        if !files::is_at(&old, path).file("read", path)? || version(&bytes) != *expected {
+        if !files::is_at(&old, path).file("read", path)? || version(&stored) != *expected {
             return Ok(false);
         }
+        let Some(staged) = staged else {
+            return full_disk::overwrite_json(&old, &stored, bytes)
+                .file("write", path)
+                .map(|()| true);
+        };
         // The staged file keeps its own lock until the rename is durable.
         let _new = staged.persist(path).file("replace", path)?;
         files::sync(files::parent(path)).map(|()| true)
     }
+}
+
+/// Adds the way out to the error of a new object for which a store of backups has no room.
+fn point_to_prune(role: Role, error: anyhow::Error) -> anyhow::Error {
+    if role == Role::Primary || !full_disk::is_full(&error) {
+        return error;
+    }
+    error.context(format!(
+        "the {role} is full (`archiver prune` with a retention rule frees space, even on a full disk)"
+    ))
 }
 
 /// Refuses a pipe or device before opening it, which could wait for ever.
@@ -138,7 +176,11 @@ fn is_link_cycle(link: &Path) -> bool {
 fn make_dir(dir: &Path) -> Result<()> {
     match DirBuilder::new().mode(0o770).create(dir) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
-        made => made.file("create", dir).and_then(|()| files::sync(files::parent(dir))),
+        made => {
+            made.file("create", dir)?;
+            owner::inherit_dir(dir, files::parent(dir));
+            files::sync(files::parent(dir))
+        }
     }
 }
 
@@ -227,7 +269,10 @@ impl Store for Dir {
 
     async fn get(&self, key: &str, limit: u64) -> Result<Option<Object>> {
         self.with(key, move |store, path| {
-            let Some((mut file, size)) = store.open(path)? else { return Ok(None) };
+            let Some((mut file, _)) = store.open(path)? else { return Ok(None) };
+            // On a full disk the index is rewritten in place, under its lock.
+            let _ = file.lock_shared();
+            let size = file.metadata().file("read", path)?.len();
             if size > limit {
                 return Err(too_large(&path.display().to_string(), size, limit));
             }
@@ -283,14 +328,12 @@ impl Store for Dir {
 
     async fn put(&self, key: &str, bytes: Bytes, condition: Condition<'_>) -> Result<bool> {
         let expected = condition.expected().cloned();
-        self.with(key, move |store, path| {
-            let staged = store.stage(path)?;
-            let mut file = staged.as_file();
-            file.write_all(&bytes).and_then(|()| file.sync_all()).file("write", path)?;
-            match expected {
-                Some(expected) => store.swap(staged, path, &expected),
-                None => publish_new(staged, path),
-            }
+        self.with(key, move |store, path| match expected {
+            Some(expected) => store.swap(path, &bytes, &expected),
+            None => store
+                .stage_bytes(path, &bytes)
+                .and_then(|staged| publish_new(staged, path))
+                .map_err(|error| point_to_prune(store.role, error)),
         })
         .await
     }
@@ -316,7 +359,8 @@ impl Store for Dir {
             let (file, path) = (store.stage(path)?, path.into());
             Ok(Staged { file, path, key, written: 0, writeback_end: 0 })
         });
-        Ok(Box::new(DirUpload(Some(staged.await?))))
+        let staged = staged.await.map_err(|error| point_to_prune(self.role, error))?;
+        Ok(Box::new(DirUpload { staged: Some(staged), role: self.role }))
     }
 
     async fn sweep(&self, prefix: &str) {
@@ -328,8 +372,11 @@ impl Store for Dir {
     }
 }
 
-/// Empty while a write is under way, and after one has failed.
-struct DirUpload(Option<Staged>);
+struct DirUpload {
+    /// Empty while a write is under way, and after one has failed.
+    staged: Option<Staged>,
+    role: Role,
+}
 
 struct Staged {
     file: NamedTempFile,
@@ -341,7 +388,7 @@ struct Staged {
 
 impl DirUpload {
     fn take(&mut self) -> Result<Staged> {
-        self.0.take().ok_or_else(|| anyhow!("the upload has already failed"))
+        self.staged.take().ok_or_else(|| anyhow!("the upload has already failed"))
     }
 }
 
@@ -358,7 +405,7 @@ impl Upload for DirUpload {
             }
             Ok(staged)
         });
-        self.0 = Some(write.await?);
+        self.staged = Some(write.await.map_err(|error| point_to_prune(self.role, error))?);
         Ok(())
     }
 
@@ -369,5 +416,6 @@ impl Upload for DirUpload {
             Ok(publish_new(file, &path)?.then(|| Uploaded { key, ..Uploaded::default() }))
         })
         .await
+        .map_err(|error| point_to_prune(self.role, error))
     }
 }

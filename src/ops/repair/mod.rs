@@ -1,5 +1,7 @@
 //! Rebuilds a lost or broken index from what lies in the store. It reads and deletes no archive.
 
+pub(crate) mod undelete;
+
 use std::collections::{BTreeMap, HashSet};
 
 use anyhow::Result;
@@ -53,7 +55,18 @@ pub(crate) struct RepairReport {
     pub flawed: BTreeMap<String, String>,
 }
 
+/// Which is believed where an index that can be read differs from the entry beside an archive.
+#[derive(Clone, Copy, PartialEq)]
+enum Trust {
+    Index,
+    Entries,
+}
+
 pub(crate) async fn run(secondary: &Secondary, dry_run: bool) -> Result<RepairReport> {
+    repair(secondary, dry_run, Trust::Index).await
+}
+
+async fn repair(secondary: &Secondary, dry_run: bool, trust: Trust) -> Result<RepairReport> {
     let (before, is_broken) = secondary.salvage_index().await?;
     let found = match (is_broken, before.exists()) {
         (true, _) => Found::Broken,
@@ -66,7 +79,8 @@ pub(crate) async fn run(secondary: &Secondary, dry_run: bool) -> Result<RepairRe
         let is_salvaged = std::mem::take(&mut is_salvaged);
         async move {
             let inventory = secondary.inventory(keys::DIR).await?;
-            let backups = rebuild(secondary, &index, &inventory, is_salvaged).await?;
+            let is_suspect = is_salvaged || trust == Trust::Entries;
+            let backups = rebuild(secondary, &index, &inventory, is_suspect).await?;
             let kept_wal = unrecorded_wal_ranges(secondary, &index).await?;
             let differs = is_salvaged || backups != index.backups() || kept_wal.is_some();
             let copy = if differs && !dry_run { secondary.copy_index().await? } else { None };
