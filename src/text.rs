@@ -49,12 +49,17 @@ pub(crate) fn parse_json<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Result
     serde_json::from_str(&text).map_err(|error| format!("it is not the JSON expected: {error}"))
 }
 
-/// Escapes control characters, so that stored text cannot forge a log line or drive a terminal.
+/// Escapes control characters, so that stored text cannot forge a log line or drive a terminal, and
+/// those that are invisible or turn the text after them around.
 pub(crate) fn printable(text: &str) -> Cow<'_, str> {
-    if !text.contains(char::is_control) {
+    let misleads = |c: char| {
+        c.is_control()
+            || matches!(c, '\u{200B}' | '\u{200E}' | '\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
+    };
+    if !text.contains(misleads) {
         return Cow::Borrowed(text);
     }
-    let escape = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
+    let escape = |c: char| if misleads(c) { c.escape_default().to_string() } else { c.into() };
     Cow::Owned(text.chars().map(escape).collect())
 }
 

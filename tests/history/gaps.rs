@@ -34,7 +34,7 @@ fn a_gap_is_a_row_with_its_command_and_a_transaction_across_it_is_marked() {
     let rows = changes(&history(&cold).run().ok());
     let [first, gap, undo, last] = &rows[..] else { panic!("{rows:?}") };
     assert_eq!([first, last], ["ledger: 1 inserted", "ledger: 2 inserted"]);
-    assert!(gap.starts_with(&format!("commit {} came as a snapshot", snapshot.seq)), "{gap}");
+    assert!(gap.starts_with(&format!("commit {} cannot be shown", snapshot.seq)), "{gap}");
     assert!(undo.starts_with("archiver undo --secondary "), "{undo}");
     assert!(undo.ends_with(&format!(" --seq {}", snapshot.seq)), "{undo}");
     let filtered = history(&cold).args(["--destructive", "--table", "ledger"]).run().ok();
@@ -79,4 +79,14 @@ fn damage_is_a_gap_and_exit_3_and_what_came_before_it_is_shown() {
     let cold = followed();
     cold.edit(key(&cold.entries()[0]), |bytes| bytes[100_000] ^= 1);
     history(&cold).run().exits(3).says("base").prints("gap");
+}
+
+#[test]
+fn commits_from_before_the_wal_began_are_gaps_that_an_unknown_table_does_not_hide() {
+    let (states, cold) = (fixture::history(), Bucket::dir());
+    backup(&states[1].bucket(), &cold).run().ok();
+    backup(&states[5].bucket(), &cold).run().ok();
+    archiver(["archive-wal"]).primary(&states[6].bucket()).secondary(&cold).run().ok();
+    let run = history(&cold).args(["--table", "ledger"]).run().ok().says("in a gap");
+    run.prints("commits 3 to 6 cannot be shown").prints("--seq 7");
 }

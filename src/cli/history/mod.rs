@@ -82,7 +82,7 @@ impl Args {
             let written = page.map(|page| page.write(&mut history, &options)).transpose()?;
             print(|stdout| match written {
                 _ if is_json => write_json(&mut history, stdout),
-                Some(message) => Ok(writeln!(stdout, "{}", text::visible(&message))?),
+                Some(message) => Ok(writeln!(stdout, "{}", crate::text::printable(&message))?),
                 None => text::write(&mut history, stdout),
             })
         })

@@ -94,8 +94,9 @@ impl Page {
     }
 
     fn about(&self, history: &History, options: &HistoryOptions) -> Value {
-        let quoted =
-            |word: &str| shlex::try_quote(&text::visible(word)).unwrap_or_default().into_owned();
+        let quoted = |word: &str| {
+            shlex::try_quote(&crate::text::printable(word)).unwrap_or_default().into_owned()
+        };
         let generation = |point: &Point| match history.has_several_generations {
             true => format!(" --generation {}", quoted(&point.generation)),
             false => String::new(),
@@ -120,7 +121,9 @@ impl Page {
             .destructive
             .then(|| "destructive changes".to_owned())
             .into_iter()
-            .chain(options.tables.iter().map(|name| format!("table {}", text::visible(name))))
+            .chain(
+                options.tables.iter().map(|name| format!("table {}", crate::text::printable(name))),
+            )
             .chain(period.since.map(|time| format!("since {}", show(time))))
             .chain(period.until.map(|time| format!("until {}", show(time))));
         json!({
@@ -153,7 +156,7 @@ fn transaction_row(it: &Transaction) -> Value {
         sum(|it| it.deleted),
         u8::from(it.partial || it.tables.iter().any(is_destructive)),
         u8::from(it.tables.iter().any(removes_all)),
-        text::visible(&text::changes(it)),
+        crate::text::printable(&text::changes(it)),
     ])
 }
 
@@ -162,7 +165,7 @@ fn gap_row(gap: &Gap) -> Value {
         "from": gap.from.committed_at.timestamp_millis(),
         "time": gap.to.committed_at.timestamp_millis(),
         "commit": gap.commit_seq,
-        "text": text::visible(&text::gap(gap)),
+        "text": crate::text::printable(&text::gap(gap)),
         "undo": gap.undo,
     })
 }

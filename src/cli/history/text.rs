@@ -24,7 +24,7 @@ pub(super) fn write(history: &mut History, out: &mut dyn Write) -> Result<()> {
         return Ok(writeln!(out, "No transactions")?);
     }
     let mut row = |time: &str, xid: &str, changes: &str| {
-        writeln!(out, "{time:<23}  {xid:>width$}  {}", visible(changes))
+        writeln!(out, "{time:<23}  {xid:>width$}  {}", printable(changes))
     };
     row("TIME", "XID", "CHANGES")?;
     history.each(|event| match event {
@@ -68,23 +68,11 @@ fn table(change: &TableChange) -> String {
 pub(super) fn gap(gap: &Gap) -> String {
     let (first, last) = (gap.from.commit_seq.saturating_add(1), gap.to.commit_seq);
     let what = match gap.goes_forward() {
-        true if first == last => format!("commit {last} came as a snapshot"),
-        true => format!("commits {first} to {last} came as a snapshot"),
+        true if first == last => format!("commit {last} cannot be shown"),
+        true => format!("commits {first} to {last} cannot be shown"),
         false => {
             format!("the history goes on from commit {last} of generation {}", gap.to.generation)
         }
     };
     format!("{what}, since {}", gap.reason)
-}
-
-/// Escapes what could drive a terminal, and what would turn the text after it around.
-pub(super) fn visible(text: &str) -> String {
-    let turns = |it: char| matches!(it, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}');
-    let text = printable(text);
-    if !text.contains(turns) {
-        return text.into();
-    }
-    text.chars()
-        .map(|it| if turns(it) { it.escape_default().to_string() } else { it.into() })
-        .collect()
 }

@@ -10,6 +10,7 @@ use crate::{
 };
 
 const NOT_FOLLOWED: &str = "no WAL was archived";
+const BEFORE_WAL: &str = "the archived WAL starts later";
 
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -17,7 +18,7 @@ pub(crate) struct Gap {
     /// The states on either side.
     pub from: Point,
     pub to: Point,
-    /// That of `to`, the commit that came as a snapshot.
+    /// That of `to`.
     pub commit_seq: u64,
     pub reason: String,
     /// The command that takes back all of the gap, if one state led to the other.
@@ -47,7 +48,7 @@ impl Gap {
     }
 }
 
-/// The gaps between the `windows`, and after the last. Each comes with why it began where it did.
+/// The gaps before, between and after the `windows`. Each comes with why it began where it did.
 /// Backups divide a gap, since each of them is a state that `undo` can compare.
 pub(super) fn find(
     catalog: &Catalog,
@@ -68,6 +69,11 @@ pub(super) fn find(
             |it: &[Point]| Gap::new(it[0].clone(), it[1].clone(), reason.into(), after_windows);
         gaps.extend(points.windows(2).map(gap));
     };
+    if let Some((Range { from: start, .. }, _)) = windows.first() {
+        let earlier = backups.iter().take_while(|it| it.committed_at() < start.committed_at);
+        let points = earlier.map(|it| it.point()).chain([start.clone()]);
+        add(points.collect(), BEFORE_WAL, 0);
+    }
     for (at, pair) in windows.windows(2).enumerate() {
         let ((Range { to: end, .. }, _), (Range { from: start, .. }, reason)) =
             (&pair[0], &pair[1]);

@@ -158,8 +158,12 @@ pub(crate) async fn run(secondary: &Secondary, options: &HistoryOptions) -> Resu
         }
     }
     sink.spool.flush()?;
-    if !windows.is_empty() && problems.is_empty() {
-        sink.filter.check_names()?;
+    match sink.filter.check_names() {
+        Err(unknown) if !windows.is_empty() && gaps.is_empty() && problems.is_empty() => {
+            return Err(unknown);
+        }
+        Err(unknown) => tracing::warn!("{unknown}; it may have come or gone in a gap"),
+        Ok(()) => {}
     }
 
     // 3. Give each gap its command.

@@ -77,14 +77,15 @@ impl Names {
     }
 
     pub fn table(&self, relation: &Relation) -> Table {
-        let parent = |child: &&Relation| {
-            self.with_oid(*self.parents.get(&child.oid).filter(|_| child.is_partition)?)
-        };
+        let parent = |child: &&Relation| self.with_oid(*self.parents.get(&child.oid)?);
         let lineage: Vec<_> =
             std::iter::successors(Some(relation), parent).take(MAX_DEPTH).collect();
         Table {
             name: self.name(relation),
-            partition_of: lineage[1..].last().map(|root| self.name(root)),
+            partition_of: lineage[1..]
+                .last()
+                .filter(|_| relation.is_partition)
+                .map(|root| self.name(root)),
             lineage: lineage.iter().map(|it| TableId(self.database, it.oid)).collect(),
         }
     }

@@ -46,7 +46,7 @@ pub(crate) struct Table {
     /// For a partition, the topmost table that it is part of.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub partition_of: Option<TableName>,
-    /// The table itself, then each that it is part of.
+    /// The table itself, then each that it is part of or inherits from.
     #[serde(skip)]
     pub lineage: Vec<TableId>,
 }
