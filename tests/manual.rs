@@ -9,7 +9,7 @@ use support::{datadir::walk, tools::repo_path, *};
 const INTRODUCTION: &str = "\
 # Commands
 
-Generated from `--help`: `UPDATE_DOCS=1 cargo test --test manual` writes it again. Every flag is also a
+Generated from `--help`: `UPDATE_DOCS=1 cargo test --test manual` writes it again. Every setting is also a
 [variable and a key of the config file](configuration.md).
 ";
 

@@ -57,7 +57,7 @@ Examples:
   archiver restore --secondary /mnt/cold --latest --into ./pgdata
 
 Settings:
-  Every flag is also a variable (--keep-last is ARCHIVER_KEEP_LAST) and a key in the --config
+  A setting is a flag, a variable (--keep-last is ARCHIVER_KEEP_LAST) and a key in the --config
   file (keep-last = 7). A flag beats a variable, which beats the file.
 
 Exit codes:
