@@ -45,6 +45,7 @@ mod fleet;
 pub mod fuzzing;
 mod hint;
 mod ops;
+mod paths;
 mod pipeline;
 mod postgres;
 mod primary;

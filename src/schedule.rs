@@ -3,14 +3,17 @@
 use std::fmt;
 
 use anyhow::Result;
-use chrono::{DateTime, SubsecRound, Utc};
+use chrono::{DateTime, NaiveTime, SubsecRound, Utc};
 use chrono_tz::Tz;
 use croner::{
     Cron,
     parser::{CronParser, FixedTimeRule, Seconds, Year},
 };
 
-use crate::{error::usage, time::Time};
+use crate::{
+    error::usage,
+    time::{self, Time},
+};
 
 /// Each field's name, its highest value, and the words that it takes.
 const FIELDS: [(&str, u32, &str); 5] = [
@@ -89,7 +92,14 @@ pub(crate) fn parse_zone(name: &str) -> Result<Tz, String> {
 
 impl Rule {
     fn parse(text: &str) -> Result<Self, String> {
-        let text = text.to_uppercase();
+        if time::has_ambiguous_unit(text) {
+            tracing::warn!("the M in the schedule {text:?} is read as minutes, not as months");
+        }
+        let text = with_at_sign(text.to_uppercase());
+        if let Ok(time) = NaiveTime::parse_from_str(&text, "%H:%M") {
+            let cron = time.format("%-M %-H * * *");
+            return Err(format!("is a time of day; every day at that time is \"{cron}\""));
+        }
         if text.starts_with("TZ=") || text.starts_with("CRON_TZ=") {
             return Err("names a zone; give that with --time-zone".into());
         }
@@ -126,6 +136,19 @@ impl Rule {
                  1-12 and weekday 0-6"
             )),
         }
+    }
+}
+
+/// Adds what systemd's `daily`, and a bare `every 15m` or `15m`, lack.
+fn with_at_sign(text: String) -> String {
+    let is_interval = text.ends_with(|it: char| it.is_ascii_alphabetic())
+        && humantime::parse_duration(&text.to_lowercase()).is_ok();
+    match text {
+        _ if is_interval => format!("@EVERY {text}"),
+        _ if text.starts_with(|it: char| it.is_ascii_alphabetic()) && !text.contains('=') => {
+            format!("@{text}")
+        }
+        _ => text,
     }
 }
 

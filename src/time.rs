@@ -72,15 +72,38 @@ pub(crate) fn days_before(time: Time, days: u32) -> Time {
     time.checked_sub_signed(TimeDelta::days(days.into())).unwrap_or(Time::MIN_UTC)
 }
 
-/// Reads a time as people paste it from RFC 3339, psql and logs, or as `15m ago`.
+/// Reads a time as people paste it from RFC 3339, psql, JavaScript and logs, or as `15m ago`.
 ///
 /// It must carry its offset. A zone's abbreviation will not do: `CST` is three different zones.
 pub(crate) fn parse(text: &str) -> Result<Time, String> {
+    if text.to_lowercase().contains("ago") && has_ambiguous_unit(&text.replace("ago", "")) {
+        return Err("M is ambiguous; write \"1min ago\" or \"1 month ago\"".into());
+    }
     parse_at(text, Utc::now()).ok_or_else(|| {
         "give a time with UTC or an offset in digits, such as 2026-06-13T14:32:00Z or \
-         \"2026-06-13 14:32:00-04\", or an age such as \"15m ago\""
+         \"2026-06-13 14:32:00-04\", seconds or milliseconds since 1970, or an age such as \
+         \"15m ago\""
             .into()
     })
+}
+
+/// Whether a duration has an `M`, which is months to some tools and minutes to others. After hours
+/// it can only be minutes.
+pub(crate) fn has_ambiguous_unit(duration: &str) -> bool {
+    let units = duration.split(|it: char| !it.is_ascii_alphabetic());
+    units.take_while(|unit| !unit.starts_with(['h', 'H'])).any(|unit| unit == "M")
+}
+
+/// Seconds, or milli-, micro- or nanoseconds, since 1970. From 2001 on, the number of digits tells
+/// which, and no date that is written without separators has as many.
+fn parse_epoch(text: &str) -> Option<Time> {
+    let text = text.strip_prefix('@').unwrap_or(text);
+    let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
+    let digits = format!("{whole}{fraction}000000000");
+    if ![10, 13, 16, 19].contains(&whole.len()) || !digits.bytes().all(|it| it.is_ascii_digit()) {
+        return None;
+    }
+    DateTime::from_timestamp(digits[..10].parse().ok()?, digits[10..19].parse().ok()?)
 }
 
 fn parse_at(text: &str, now: Time) -> Option<Time> {
@@ -90,7 +113,19 @@ fn parse_at(text: &str, now: Time) -> Option<Time> {
         let age = TimeDelta::from_std(humantime::parse_duration(age.trim()).ok()?).ok()?;
         return now.checked_sub_signed(age).filter(|time| time.year() >= 0);
     }
+    if let Some(time) = parse_epoch(text) {
+        return Some(time);
+    }
+    // JavaScript prints `GMT-0400 (Eastern Daylight Time)`.
+    let text = text.split_once(" (").filter(|_| text.ends_with(')')).map_or(text, |it| it.0);
     let mut text = text.to_uppercase().replace('\u{2212}', "-");
+    // Not `GMT-4`, which is east of Greenwich to Postgres and west of it to a browser.
+    if let Some((rest, offset)) = text.split_once("GMT").or(text.split_once("UTC"))
+        && offset.starts_with(['+', '-'])
+        && offset.len() >= "+0000".len()
+    {
+        text = format!("{rest}{offset}");
+    }
     if text.get(10..11) == Some("T") {
         text.replace_range(10..11, " ");
     }
@@ -111,6 +146,9 @@ fn parse_at(text: &str, now: Time) -> Option<Time> {
         "%d/%b/%Y:%H:%M:%S %#z",
         "%a, %d %b %Y %H:%M:%S %#z",
         "%a %Y-%m-%d %H:%M:%S%.f %#z",
+        "%a %b %d %Y %H:%M:%S %#z",
+        "%Y-%m-%d %H-%M-%S %#z",
+        "%Y%m%dT%H%M%S%#z",
     ];
     let with_point = text.replace(',', ".");
     let read = |format| {
@@ -154,6 +192,17 @@ mod tests {
             "[13/Jun/2026:20:32:00 +0200]",
             "Sat, 13 Jun 2026 18:32:00 GMT",
             "Sat 2026-06-13 18:32:00 UTC",
+            "Sat Jun 13 2026 14:32:00 GMT-0400 (Eastern Daylight Time)",
+            "Sun Jun 14 2026 00:02:00 GMT+0530 (インド標準時)",
+            "Sat Jun 13 2026 18:32:00 GMT+0000",
+            "2026-06-13 20:32:00 UTC+02:00",
+            "2026-06-13T18-32-00Z",
+            "20260613T183200Z",
+            "1781375520",
+            "@1781375520.000",
+            "1781375520000",
+            "1781375520000000",
+            "0H15M ago",
             "15m ago",
             "15 minutes ago",
         ] {
@@ -166,6 +215,11 @@ mod tests {
             "2026-06-13 14:32:00",
             "2026-06-13 14:32:00 EDT",
             "26-06-13 14:32Z",
+            "2026-06-13 14:32:00 GMT-4",
+            "Sat Jun 13 2026 14:32:00 (Eastern Daylight Time)",
+            "20260613",
+            "202606131432",
+            "20260613143200",
         ] {
             assert_eq!(parse_at(text, now), None, "{text}");
         }

@@ -46,18 +46,26 @@ fn name(key: &impl ToString) -> String {
     }
 }
 
+/// A text with no key in it gives an empty one, so that it is refused and not taken for "nobody".
+fn split_recipients(text: &str) -> Vec<String> {
+    let lines = text.lines().filter_map(|line| line.split('#').next());
+    let words: Vec<_> = lines.flat_map(str::split_whitespace).map(String::from).collect();
+    if words.is_empty() { vec![String::new()] } else { words }
+}
+
 /// The public keys that archives are encrypted to. The default is none: no encryption.
 #[derive(Clone, Default)]
 pub struct Recipients(Vec<PublicKey>);
 
 impl Recipients {
-    /// Reads age public keys, each of which starts with `age1`.
+    /// Reads age public keys, each of which starts with `age1`. A text may hold several, apart by
+    /// blanks or lines, and `#` comments, as a recipients file does.
     pub fn parse<S: AsRef<str>>(
         keys: impl IntoIterator<Item = S>,
     ) -> Result<Self, crate::error::Error> {
         // The text is not repeated in the error, since it may be a secret key given by mistake.
-        let parse = |(index, key): (usize, S)| {
-            public_key(key.as_ref().trim()).ok_or_else(|| {
+        let parse = |(index, key): (usize, String)| {
+            public_key(&key).ok_or_else(|| {
                 usage!(
                     "recipient {} is not an age public key: it must start with age1, as \
                      `age-keygen -y KEYFILE` prints it",
@@ -65,7 +73,8 @@ impl Recipients {
                 )
             })
         };
-        let keys: Result<_> = keys.into_iter().enumerate().map(parse).collect();
+        let words = keys.into_iter().flat_map(|text| split_recipients(text.as_ref()));
+        let keys: Result<_> = words.enumerate().map(parse).collect();
         keys.map(Self).map_err(crate::error::Error)
     }
 

@@ -60,6 +60,7 @@ impl Args {
             if !self.ignore_vanished {
                 databases = fleet.vanished(&databases).await?.join(databases);
             }
+            fleet.check_place(&databases).await?;
             let back_up = async |name: &str, secondary| {
                 fleet.back_up(&primary, name, &secondary, &options).await
             };

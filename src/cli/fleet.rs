@@ -70,6 +70,7 @@ pub(super) async fn each_stored<T: Row>(
     work: impl AsyncFn(Secondary) -> Result<T>,
 ) -> Result<()> {
     let discovery = fleet.stored().await?;
+    fleet.check_place(&discovery).await?;
     show(out, fleet.each(discovery, async |_, secondary| work(secondary).await).await)
 }
 

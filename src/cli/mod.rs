@@ -26,6 +26,7 @@ mod restore;
 mod retention;
 mod script;
 mod settings;
+mod spellings;
 mod status;
 mod stores;
 mod target;
@@ -137,8 +138,9 @@ impl Command {
 /// Runs `archiver` with this process's arguments. Not part of the library's interface.
 pub fn main() -> ExitCode {
     allocator::tune();
-    let cli: Cli = settings::parse().unwrap_or_else(|error| error.exit());
+    let (cli, warnings): (Cli, _) = settings::parse().unwrap_or_else(|error| error.exit());
     let out = Output::new(cli.json, cli.logging.start());
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let Err(error) = run(cli.command, &out) else { return ExitCode::SUCCESS };
     out.end_progress();
     tracing::error!(hints = hint::lines(error::hints(&error)).join("\n"), "{error:#}");

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 
+use super::spellings::{count, days};
 use crate::retention::Policy;
 
 #[derive(clap::Args, Clone)]
@@ -10,34 +11,34 @@ use crate::retention::Policy;
 )]
 pub(super) struct RetentionArgs {
     /// Keep every backup that was the newest at some time in the last N days (recommended)
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = days)]
     window_days: Option<u32>,
     /// Keep the N latest backups
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = count)]
     keep_last: Option<u32>,
     /// Keep every backup whose commit is at most N days old
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = days)]
     max_age_days: Option<u32>,
     /// Keep the latest backup of each of the N latest hours that have one
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = count, alias = "keep-hourly")]
     gfs_hourly: Option<u32>,
     /// The same for days, in UTC
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = count, alias = "keep-daily")]
     gfs_daily: Option<u32>,
     /// The same for ISO weeks
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = count, alias = "keep-weekly")]
     gfs_weekly: Option<u32>,
     /// The same for months
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = count, alias = "keep-monthly")]
     gfs_monthly: Option<u32>,
     /// The same for years
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = count, alias = "keep-yearly")]
     gfs_yearly: Option<u32>,
     /// Keep the last backup of only the N latest generations [default: of all]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = count)]
     keep_generations: Option<u32>,
     /// Delete nothing that was stored fewer than N days ago
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = days)]
     min_storage_days: Option<u32>,
     /// Delete backups even under their minimum storage duration
     #[arg(long)]

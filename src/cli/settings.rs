@@ -9,11 +9,22 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use clap::{Arg, ArgAction, Command, Parser, error::ErrorKind, parser::ValueSource};
+use clap::{Arg, ArgAction, ArgMatches, Command, Parser, error::ErrorKind, parser::ValueSource};
 
-use crate::text;
+use super::spellings;
+use crate::{paths, text};
 
 const VARIABLE_PREFIX: &str = "ARCHIVER_";
+
+/// Flags that do nothing without another, in a command that has both.
+const DEPENDENT_FLAGS: [(&str, &str); 6] = [
+    ("sql", "drill-schedule"),
+    ("database", "drill-schedule"),
+    ("after-compaction-interval", "after-compaction"),
+    ("lock-mode", "lock-days"),
+    ("concurrency", "fleet"),
+    ("transfers", "fleet"),
+];
 
 /// One source's values, by the flag's name.
 type Layer = BTreeMap<String, Setting>;
@@ -24,7 +35,8 @@ struct Setting {
     source: String,
 }
 
-pub(super) fn parse<T: Parser>() -> Result<T, clap::Error> {
+/// The settings, and a warning for each that has no effect.
+pub(super) fn parse<T: Parser>() -> Result<(T, Vec<String>), clap::Error> {
     let mut args: Vec<OsString> = std::env::args_os().collect();
     let mut root = T::command();
     root.build();
@@ -33,7 +45,23 @@ pub(super) fn parse<T: Parser>() -> Result<T, clap::Error> {
     })?;
     let end = args.iter().position(|arg| arg == "--").unwrap_or(args.len());
     args.splice(end..end, added.into_iter().map(OsString::from));
-    T::try_parse_from(args)
+    let matches = spellings::interpret_paths(T::command()).try_get_matches_from(&args);
+    let matches = matches.map_err(|error| spellings::explain(error, &root, &args))?;
+    let parsed = T::from_arg_matches(&matches).map_err(|error| error.format(&mut root))?;
+    Ok((parsed, idle_flags(&root, &matches)))
+}
+
+fn idle_flags(root: &Command, matches: &ArgMatches) -> Vec<String> {
+    let chosen = matches.subcommand().and_then(|it| Some((root.find_subcommand(it.0)?, it.1)));
+    let Some((command, matches)) = chosen else { return Vec::new() };
+    let is_given = |name: &str| {
+        let (_, arg) = flags(command).find(|flag| flag.0 == name)?;
+        Some(matches.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine))
+    };
+    let idle = DEPENDENT_FLAGS
+        .into_iter()
+        .filter(|(flag, needed)| is_given(flag) == Some(true) && is_given(needed) == Some(false));
+    idle.map(|(flag, needed)| format!("--{flag} has no effect without --{needed}")).collect()
 }
 
 pub(super) fn variable(flag: &str) -> String {
@@ -110,7 +138,7 @@ impl Setting {
         let alone = Arg::new("value").long("value").value_parser(arg.get_value_parser().clone());
         let alone =
             alone.ignore_case(arg.is_ignore_case_set()).value_delimiter(arg.get_value_delimiter());
-        let as_flag = |value: &String| {
+        let as_flag = |value: &str| {
             let check = Command::new("").no_binary_name(true).arg(alone.clone());
             let Err(error) = check.try_get_matches_from([format!("--value={value}")]) else {
                 return Ok(format!("--{name}={value}"));
@@ -123,7 +151,13 @@ impl Setting {
             );
             Err(format!("{} has an invalid value: {why}", self.source))
         };
-        self.values.iter().map(as_flag).collect()
+        // A variable has no other way to name two files.
+        let is_list = spellings::takes_path(arg) && matches!(arg.get_action(), ArgAction::Append);
+        let values = self.values.iter().flat_map(|value| match is_list {
+            true if !value.contains("AGE-SECRET-KEY-") => value.lines().collect(),
+            _ => vec![value.as_str()],
+        });
+        values.map(as_flag).collect()
     }
 
     fn as_switch(&self) -> Result<bool, String> {
@@ -154,6 +188,7 @@ fn read_variables(known: &BTreeSet<&str>) -> Result<Layer, String> {
 }
 
 fn read_file(path: &Path, known: &BTreeSet<&str>) -> Result<Layer, String> {
+    let path = &paths::interpret(path).map_err(|why| format!("the config file's path {why}"))?;
     let file = path.display();
     let text = text::read_small_file(path).map_err(|why| format!("cannot read {file}: {why}"))?;
     let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
@@ -190,7 +225,13 @@ fn read_file(path: &Path, known: &BTreeSet<&str>) -> Result<Layer, String> {
 }
 
 fn flag_name(key: &str) -> String {
-    key.to_lowercase().replace('_', "-")
+    let name = key.to_lowercase().replace('_', "-");
+    match name.rsplit_once("keep-") {
+        Some((prefix, period @ ("hourly" | "daily" | "weekly" | "monthly" | "yearly"))) => {
+            format!("{prefix}gfs-{period}")
+        }
+        _ => name,
+    }
 }
 
 fn nearest<'a>(name: &str, known: &BTreeSet<&'a str>) -> Option<&'a str> {

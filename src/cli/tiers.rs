@@ -1,7 +1,6 @@
 //! The flags for cold storage: how archives go in, and how they come back.
 
-use clap::value_parser;
-
+use super::spellings::days_up_to;
 use crate::store::StoreConfig;
 
 #[derive(clap::Args, Clone)]
@@ -11,7 +10,7 @@ pub(super) struct TierArgs {
     #[arg(long, value_name = "CLASS")]
     storage_class: Option<String>,
     /// Put S3 Object Lock on each new archive for N days
-    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=36_500))]
+    #[arg(long, value_name = "N", value_parser = days_up_to::<36_500>)]
     lock_days: Option<u32>,
     /// Who can lift the lock
     #[arg(long, value_name = "MODE", default_value = "governance", ignore_case = true)]
@@ -44,7 +43,7 @@ pub(super) struct ThawArgs {
     #[arg(value_parser = ["bulk", "standard", "expedited", "high"])]
     thaw_tier: Option<String>,
     /// Keep a thawed backup readable for N days [default: 3]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=30_000))]
+    #[arg(long, value_name = "N", value_parser = days_up_to::<30_000>)]
     thaw_days: Option<u32>,
     /// Wait for a thaw, and do not exit with 75
     #[arg(long)]

@@ -72,6 +72,11 @@ impl Fleet {
         primary.check_apart_from(&self.secondary)
     }
 
+    /// Fails if nothing was `found` because the secondary is plainly something else.
+    pub async fn check_place(&self, found: &Discovery) -> Result<()> {
+        if found.is_empty() { self.secondary.check_holds_no_primaries().await } else { Ok(()) }
+    }
+
     /// This shard's databases in the primary.
     pub async fn live(&self, primary: &Primary) -> Result<Discovery> {
         self.check(primary)?;

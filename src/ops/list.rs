@@ -69,6 +69,9 @@ pub async fn list(secondary: &Secondary) -> Result<ListReport, Error> {
 
 async fn run(secondary: &Secondary) -> Result<ListReport> {
     let (catalog, objects) = load(secondary, Scope::AllWindows).await?;
+    if !catalog.index.exists() && catalog.backups().is_empty() {
+        secondary.check_nothing_below().await?;
+    }
     let warnings = catalog.problems.iter().cloned().chain(catalog.unlisted_warning());
     warnings.for_each(|warning| tracing::warn!("{warning}"));
 

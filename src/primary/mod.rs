@@ -21,7 +21,7 @@ use self::{
 };
 use crate::{
     error::{Error, usage},
-    secondary::Secondary,
+    secondary::{Secondary, misplaced},
     store::{self, Role, StoreConfig},
 };
 
@@ -66,6 +66,12 @@ impl Primary {
         error: anyhow::Error,
     ) -> Result<()> {
         self.source.ignore_if_stale(manifest, error).await
+    }
+
+    /// For a primary with no database and no backups: fails if it is plainly something else.
+    pub(crate) async fn check_place(&self) -> Result<()> {
+        let Ok(bucket) = self.bucket() else { return Ok(()) };
+        misplaced::check_primary(&*bucket.store).await
     }
 
     pub(crate) fn is_at(&self, secondary: &Secondary) -> bool {

@@ -8,6 +8,7 @@
 pub(crate) mod index;
 pub(crate) mod inventory;
 pub(crate) mod keys;
+pub(crate) mod misplaced;
 mod open;
 mod preflight;
 pub(crate) mod read;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::{Role, check_key, cloud::Api};
-use crate::error::usage;
+use crate::{error::usage, paths};
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Location {
@@ -33,7 +33,7 @@ impl Location {
                 Some((scheme @ ("s3" | "gs" | "az" | "file"), _)) => {
                     Err(format!("must start with {scheme}://"))
                 }
-                _ => Ok(Self::Dir(url.into())),
+                _ => paths::interpret(url.as_ref()).map(Self::Dir),
             };
         };
         let cloud = |api| {
@@ -49,6 +49,17 @@ impl Location {
             "s3" => cloud(Api::S3),
             "gs" => cloud(Api::Gcs),
             "az" => cloud(Api::Azure),
+            "http" | "https" => Err("has the scheme of a service's address, which goes in the \
+                 endpoint; name the bucket as s3://, gs:// or az://BUCKET/PREFIX"
+                .into()),
+            "gcs" => Err("has an unknown scheme; Google Cloud Storage is gs://".into()),
+            "azure" | "abs" | "azblob" => Err("has an unknown scheme; Azure is az://".into()),
+            "r2" | "b2" | "minio" | "s3a" => Err("has an unknown scheme; a service that speaks \
+                 S3 is s3://, with its address as the endpoint"
+                .into()),
+            quoted if quoted.starts_with(['"', '\'', ' ']) => {
+                Err("has a quote or a blank before its scheme; remove that".into())
+            }
             _ => Err("has an unknown scheme; use a path, file://, s3://, gs:// or az://".into()),
         }
     }

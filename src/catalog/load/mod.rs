@@ -86,6 +86,9 @@ impl Objects {
     pub async fn list(secondary: &Secondary, index: &Index) -> Result<Self> {
         let (inventory, chain) =
             tokio::try_join!(secondary.inventory(keys::DIR), Chain::list(&secondary.store, 1))?;
+        if !index.exists() && inventory.archives().next().is_none() {
+            secondary.check_place().await?;
+        }
         let defects = secondary.defects(index, &inventory).await?;
         let orphans = secondary.orphans(index, &inventory).await?;
         Ok(Self { inventory, orphans, chain, defects })

@@ -46,7 +46,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "N", default_value = "1", value_parser = amount)]
     restores_per_year: f64,
     /// Each archive is locked for N days
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = super::spellings::days)]
     lock_days: Option<u32>,
     #[command(flatten)]
     providers: providers::Args,

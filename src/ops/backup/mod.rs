@@ -87,7 +87,12 @@ impl Backup<'_> {
         let history = recovered.as_ref().unwrap_or(&index);
         let manifest = match self.primary.state().await? {
             State::Committed(manifest) => manifest,
-            state => return Ok(Attempt::Finished(self.skip(&state, history).into())),
+            state => {
+                if matches!(state, State::Empty) && history.backups().is_empty() {
+                    self.primary.check_place().await?;
+                }
+                return Ok(Attempt::Finished(self.skip(&state, history).into()));
+            }
         };
         self.options.check_encryption(history)?;
         let mut commit = CommitBackup::new(self, &manifest, &index, history);
@@ -131,6 +136,9 @@ impl Backup<'_> {
             return Ok(None);
         }
         let inventory = self.secondary.inventory(keys::DIR).await?;
+        if inventory.archives().next().is_none() {
+            self.secondary.check_place().await?;
+        }
         let found = self.secondary.orphans(index, &inventory).await?.described;
         let mut recovered = Index::default();
         recovered.adopt(&found, &Default::default(), self.secondary.clock.now());

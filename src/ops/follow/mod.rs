@@ -147,6 +147,9 @@ impl Follower {
         let State::Committed(manifest) = &state else {
             pass.skipped =
                 Some(format!("nothing to follow in {}: {}", self.primary.url(), state.describe()));
+            if matches!(state, State::Empty) && !end.has_backups {
+                self.primary.check_place().await?;
+            }
             let has_vanished = matches!(state, State::Empty) && end.has_backups;
             pass.alarm = has_vanished.then(|| Alarm::vanished(&self.primary, &self.secondary));
             return Ok(Progress::CaughtUp);

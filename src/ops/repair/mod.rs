@@ -73,6 +73,9 @@ async fn repair(secondary: &Secondary, dry_run: bool, trust: Trust) -> Result<Re
         (false, true) => Found::Readable,
         (false, false) => Found::Missing,
     };
+    if found == Found::Missing {
+        secondary.check_place().await?;
+    }
     // Only the first reading can be a salvaged one: after a lost race the index must parse.
     let mut is_salvaged = is_broken;
     let mut decide = |index: Index| {
