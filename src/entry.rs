@@ -65,6 +65,9 @@ pub struct Entry {
     pub(crate) storage_class: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) locked_until: Option<Stamp>,
+    /// When `copy` put the archive in this store. All other times are those of the original.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) copied_at: Option<Stamp>,
     /// When `verify` last read the whole object, and found nothing wrong.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) verified_at: Option<Stamp>,
@@ -144,6 +147,7 @@ impl Entry {
             checked_later: false,
             storage_class: None,
             locked_until: None,
+            copied_at: None,
             verified_at: None,
             damaged: None,
             recipients: None,
@@ -152,6 +156,29 @@ impl Entry {
             inferred: false,
             unknown: serde_json::Map::new(),
         }
+    }
+
+    /// When the store began to bill for the archive.
+    pub(crate) fn stored_at(&self) -> Time {
+        self.copied_at.as_ref().unwrap_or(&self.created_at).time()
+    }
+
+    pub(crate) fn commit(&self) -> Commit {
+        Commit {
+            generation: self.source_generation.clone(),
+            commit_seq: self.commit_seq,
+            committed_at: self.committed_at.clone(),
+            fencing_token: self.fencing_token,
+        }
+    }
+
+    /// Whether it does all that `other`, a backup of the same commit, does.
+    pub(crate) fn serves_for(&self, other: &Self) -> bool {
+        // Only an entry that names the unknown layout shows that no base can be made.
+        let shows_layout = other.unknown_layout.is_none_or(|it| self.unknown_layout == Some(it));
+        self.encryption() == other.encryption()
+            && (self.is_base() || !other.is_base() && shows_layout)
+            && (self.damaged.is_none() || other.damaged.is_some())
     }
 
     pub(crate) fn commit_id(&self) -> CommitId<'_> {

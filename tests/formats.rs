@@ -44,3 +44,11 @@ fn every_kept_store_verifies_and_restores_to_the_same_files() {
         }
     }
 }
+
+#[test]
+fn a_kept_pin_still_keeps_its_backup() {
+    let cold = copy_of("v1-pinned-copy");
+    let pinned = cold.json("backups/pins/audit-2026.pin");
+    let pruned = prune(&cold).args(["--keep-last", "1"]).run().ok().json();
+    assert!(index::reasons(&pruned, &pinned).contains(&"pinned".into()));
+}

@@ -213,6 +213,7 @@ fn keys_on_the_lines_of_one_variable_are_all_used() {
     encrypt_to("# nobody yet\n").fails(2).says("age1");
     encrypt_to(&format!("# ops\r\n{}\r\n\n  {} # vault\n", ops.0, vault.0)).outcome("created");
     for files in [ops.1, format!("{}\n{}\n", other.1, vault.1)] {
-        restore(&cold, &Datadir::new()).env("ARCHIVER_IDENTITY", files).run().ok();
+        let datadir = Datadir::new();
+        restore(&cold, &datadir).env("ARCHIVER_IDENTITY", files).run().ok();
     }
 }

@@ -2,6 +2,7 @@
 
 mod chart;
 mod compare;
+mod copy;
 mod data;
 mod fleet;
 mod history;
@@ -15,7 +16,7 @@ mod support;
 mod wal;
 mod windows;
 
-const SUITES: [(&str, fn()); 10] = [
+const SUITES: [(&str, fn()); 11] = [
     ("data", data::prepare),
     ("compare", compare::run),
     ("scale", scale::run),
@@ -26,6 +27,7 @@ const SUITES: [(&str, fn()); 10] = [
     ("history", history::run),
     ("memory", memory::run),
     ("inside", inside::run),
+    ("copy", copy::run),
 ];
 
 fn main() {

@@ -22,7 +22,11 @@ use self::window::Window;
 use crate::{
     commit::Point,
     entry::Entry,
-    secondary::{index::Index, rebuild::commit_of_key},
+    secondary::{
+        index::Index,
+        pins::{Pin, Pins},
+        rebuild::commit_of_key,
+    },
     text::{count, first_few},
     time::Time,
 };
@@ -39,6 +43,8 @@ pub(crate) struct Catalog {
     pub undescribed: Vec<String>,
     /// What is wrong with the objects of backups that are gone or have another size, by key.
     pub defects: BTreeMap<String, String>,
+    /// Empty unless the catalog was loaded for all windows, or for a pin.
+    pub pins: Pins,
     /// Oldest first.
     pub windows: Vec<Window>,
     /// What is wrong with the WAL, as far as that shows without reading every chunk.
@@ -102,6 +108,11 @@ impl Catalog {
     /// Whether its object is as it was written. The database in it may still be damaged.
     pub fn is_intact(&self, entry: &Entry) -> bool {
         !entry.is_damaged_in_store() && !self.defects.contains_key(&entry.key)
+    }
+
+    /// The backups that `pin` keeps, newest first.
+    pub fn pinned(&self, pin: &Pin) -> Vec<&Entry> {
+        pin.backups(&self.index, |entry| self.is_intact(entry))
     }
 
     /// The generation that the primary was last seen in.

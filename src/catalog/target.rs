@@ -27,6 +27,8 @@ pub enum Select {
     Lsn(u64),
     /// The last archived commit, from a backup or from WAL.
     Latest,
+    /// The backup that is pinned under this name.
+    Pin(String),
     /// The state just before the transaction with this XID, as `archiver history` shows it.
     Before(u32),
 }
@@ -47,7 +49,11 @@ impl Target {
             Select::Seq(seq) => Some(Position::Seq(seq)),
             Select::Time(time) => Some(Position::Time(time)),
             Select::Lsn(lsn) => Some(Position::Lsn(Lsn(lsn))),
-            Select::Newest | Select::Key(_) | Select::Before(_) | Select::Latest => None,
+            Select::Newest
+            | Select::Key(_)
+            | Select::Pin(_)
+            | Select::Before(_)
+            | Select::Latest => None,
         }
     }
 
@@ -71,6 +77,7 @@ impl Target {
             Select::Seq(seq) => flag("--seq", seq),
             Select::Before(xid) => flag("--before", xid),
             Select::Key(key) => flag("--key", key),
+            Select::Pin(name) => flag("--pin", name),
             Select::Time(time) => flag("--to-time", &Stamp::from(*time)),
             Select::Lsn(lsn) => flag("--to-lsn", &Lsn(*lsn)),
         };

@@ -13,6 +13,7 @@ use super::{
 };
 use crate::{
     ops::backup::{BackupReport, Outcome, backup},
+    secondary::pins::PinName,
     text::size,
     time::show,
 };
@@ -31,6 +32,9 @@ pub(super) struct Args {
     /// Say what would be done, and write and delete nothing
     #[arg(long)]
     dry_run: bool,
+    /// Pin the backup under this name, so that no prune deletes it
+    #[arg(long, value_name = "NAME")]
+    pin: Option<PinName>,
     /// Pass a database that has left the primary, as a deleted tenant has
     #[arg(long, requires = "fleet")]
     ignore_vanished: bool,
@@ -51,7 +55,7 @@ pub(super) struct Args {
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
         let mut options = self.archive.options(self.retention.policy()?)?;
-        options.dry_run = self.dry_run;
+        (options.dry_run, options.pin) = (self.dry_run, self.pin);
         let primary = self.primary.open().await?;
         let secondary =
             crate::secondary::Secondary::open(&self.tier.apply(self.secondary.config())).await?;
@@ -88,7 +92,8 @@ impl Row for BackupReport {
 fn describe(report: &BackupReport) -> Vec<String> {
     let key = report.backup.as_ref().map(|entry| format!("  {}", entry.key));
     let pruned = report.retention.as_ref().map(prune::summary);
-    [Some(headline(report)), key, pruned].into_iter().flatten().collect()
+    let pinned = report.pin.as_ref().map(|pin| format!("Pinned as {}", pin.name));
+    [Some(headline(report)), key, pinned, pruned].into_iter().flatten().collect()
 }
 
 fn headline(report: &BackupReport) -> String {

@@ -10,6 +10,7 @@ use chrono_tz::Tz;
 
 use super::{
     archive::{ArchiveArgs, IdentityArgs},
+    copy_target::CopyTargetArgs,
     drill::CheckArgs,
     fleet::FleetArgs,
     output::Output,
@@ -23,7 +24,7 @@ use crate::{
     engine::Engine,
     error::usage,
     fleet::Fleet,
-    ops::verify::VerifyOptions,
+    ops::{copy::CopyOptions, verify::VerifyOptions},
     schedule::{Schedule, parse_zone},
     secondary::Secondary,
 };
@@ -65,6 +66,8 @@ pub(super) struct Args {
     thaw: ThawArgs,
     #[command(flatten)]
     retention: RetentionArgs,
+    #[command(flatten)]
+    copy: CopyTargetArgs,
 }
 
 #[derive(clap::Args)]
@@ -164,6 +167,7 @@ impl Args {
 
         let primary = self.primary.open().await?;
         let secondary = self.thaw.apply(self.tier.apply(self.secondary.config()));
+        let copy = self.copy.open(&secondary).await?;
         let secondary = Secondary::open(&secondary).await?;
         let fleet = self.fleet.open(&secondary)?;
         if fleet.is_some() && timing.follow_wal {
@@ -177,6 +181,15 @@ impl Args {
         let mut fleet = fleet.unwrap_or_else(|| Fleet::single(secondary.clone()));
         fleet.deadline = timing.deadline;
         fleet.check(&primary)?;
+        if let Some(copy) = &copy {
+            fleet.check_copy(copy)?;
+            primary.check_apart_from(copy)?;
+        }
+        let copy_options = CopyOptions {
+            policy: self.copy.policy(self.retention.no_retention)?,
+            auto_accept: backup.auto_accept,
+            ..CopyOptions::default()
+        };
         Ok(Settings {
             primary,
             secondary,
@@ -187,6 +200,7 @@ impl Args {
             backup,
             verify: VerifyOptions { identities, ..VerifyOptions::default() },
             drill,
+            copy: copy.map(|target| (target, copy_options)),
             after_compaction: timing.after_compaction.then_some(timing.after_compaction_interval),
             monitor_interval: timing.poll_interval.unwrap_or(monitor_interval),
             follow_wal: timing

@@ -12,8 +12,7 @@ use super::{
 use crate::{
     commit::Point,
     entry::Entry,
-    ops::list::ListReport,
-    ops::list::NeededKey,
+    ops::list::{ListReport, ListedPin, NeededKey},
     text::{count, size},
     time::Stamp,
     time::show,
@@ -74,7 +73,9 @@ fn total(report: &ListReport) -> String {
 fn describe(report: &ListReport) -> Vec<String> {
     let mut lines =
         report.backups.last().map_or(vec!["No backups".into()], |it| backups(report, it));
-    for section in [windows(report), keys(report), tombstoned(report), latest(report)] {
+    for section in
+        [lost_pins(report), windows(report), keys(report), tombstoned(report), latest(report)]
+    {
         lines.extend((!section.is_empty()).then(String::new).into_iter().chain(section));
     }
     lines
@@ -82,9 +83,17 @@ fn describe(report: &ListReport) -> Vec<String> {
 
 fn backups(report: &ListReport, newest: &Entry) -> Vec<String> {
     let damaged: HashMap<_, _> = report.damaged.iter().map(|it| (&it.key, &it.reason)).collect();
+    let mut pins = HashMap::<_, Vec<_>>::new();
+    for listed in &report.pins {
+        listed
+            .keeps
+            .iter()
+            .for_each(|key| pins.entry(key).or_default().push(listed.pin.name.as_str()));
+    }
     let row = |entry: &Entry| {
         let notes = [
             (entry.key == newest.key).then(|| "newest".into()),
+            pins.get(&entry.key).map(|names| format!("pinned as {}", names.join(" and "))),
             entry.unaccepted.as_ref().map(|_| "not accepted".into()),
             entry.storage_class.clone(),
             damaged.get(&entry.key).map(|reason| format!("damaged: {reason}")),
@@ -107,6 +116,17 @@ fn backups(report: &ListReport, newest: &Entry) -> Vec<String> {
     let mut lines = table(headings, report.backups.iter().map(row));
     lines.push(total(report));
     lines
+}
+
+/// The pins that no row of the table shows.
+fn lost_pins(report: &ListReport) -> Vec<String> {
+    let is_shown = |key: &String| report.backups.iter().any(|entry| entry.key == *key);
+    let others = report.pins.iter().filter(|it| !it.keeps.iter().any(is_shown));
+    let line = |ListedPin { pin, keeps }: &ListedPin| match keeps.first() {
+        Some(key) => format!("The pin {} keeps {key}, which the index lacks", pin.name),
+        None => format!("The pin {} keeps nothing: {} is gone", pin.name, pin.key),
+    };
+    others.map(line).collect()
 }
 
 /// Draws the windows that can be restored, and the gaps between them.

@@ -4,6 +4,8 @@ mod accept;
 mod archive;
 mod archive_wal;
 mod backup;
+mod copy;
+mod copy_target;
 mod daemon;
 mod doctor;
 mod drill;
@@ -12,6 +14,7 @@ mod engine;
 mod engine_install;
 mod fleet;
 mod forecast;
+mod forget;
 mod history;
 mod inside;
 mod list;
@@ -19,6 +22,7 @@ mod logging;
 mod manual;
 mod open;
 mod output;
+mod pin;
 mod prune;
 mod query;
 mod repair;
@@ -92,6 +96,10 @@ enum Command {
     Open(open::Args),
     Dump(dump::Args),
     Prune(prune::Args),
+    Pin(pin::PinArgs),
+    Unpin(pin::UnpinArgs),
+    Forget(forget::Args),
+    Copy(copy::Args),
     Verify(verify::Args),
     Drill(drill::Args),
     History(history::Args),
@@ -118,6 +126,10 @@ impl Command {
             Self::Open(args) => args.run(out).await,
             Self::Dump(args) => until_signal(args.run(out)).await,
             Self::Prune(args) => until_signal(args.run(out)).await,
+            Self::Pin(args) => until_signal(args.run(out)).await,
+            Self::Unpin(args) => until_signal(args.run(out)).await,
+            Self::Forget(args) => until_signal(args.run(out)).await,
+            Self::Copy(args) => until_signal(args.run(out)).await,
             Self::Verify(args) => until_signal(args.run(out)).await,
             Self::Drill(args) => until_signal(args.run(out)).await,
             Self::History(args) => until_signal(args.run(out)).await,

@@ -45,7 +45,7 @@ pub(super) struct RetentionArgs {
     no_min_storage_guard: bool,
     /// Delete no backup, whatever rules are set
     #[arg(long)]
-    no_retention: bool,
+    pub no_retention: bool,
 }
 
 impl RetentionArgs {

@@ -17,11 +17,12 @@ use crate::{paths, text};
 const VARIABLE_PREFIX: &str = "ARCHIVER_";
 
 /// Flags that do nothing without another, in a command that has both.
-const DEPENDENT_FLAGS: [(&str, &str); 6] = [
+const DEPENDENT_FLAGS: [(&str, &str); 7] = [
     ("sql", "drill-schedule"),
     ("database", "drill-schedule"),
     ("after-compaction-interval", "after-compaction"),
     ("lock-mode", "lock-days"),
+    ("copy-lock-mode", "copy-lock-days"),
     ("concurrency", "fleet"),
     ("transfers", "fleet"),
 ];
@@ -58,8 +59,8 @@ fn idle_flags(root: &Command, matches: &ArgMatches) -> Vec<String> {
         let (_, arg) = flags(command).find(|flag| flag.0 == name)?;
         Some(matches.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine))
     };
-    let idle = DEPENDENT_FLAGS
-        .into_iter()
+    let of_copy = flags(command).map(|(name, _)| name).filter(|name| name.starts_with("copy-"));
+    let idle = (of_copy.map(|name| (name, "copy-to")).chain(DEPENDENT_FLAGS))
         .filter(|(flag, needed)| is_given(flag) == Some(true) && is_given(needed) == Some(false));
     idle.map(|(flag, needed)| format!("--{flag} has no effect without --{needed}")).collect()
 }
@@ -88,7 +89,8 @@ fn added_flags(root: &Command, args: &[OsString]) -> Result<Vec<String>, String>
     let mut added = Vec::new();
     for layer in [&variables, &file] {
         let earlier = given.clone();
-        for (name, arg) in flags(command) {
+        // What `forget` deletes must be typed: the key may have been set for a restore.
+        for (name, arg) in flags(command).filter(|flag| (name, flag.0) != ("forget", "key")) {
             let overrides = |other: &&Arg| *other == arg || exclusive(command, arg, other);
             if let Some(setting) = layer.get(name).filter(|_| !earlier.iter().any(overrides)) {
                 added.extend(setting.as_flags(name, arg)?);
@@ -99,15 +101,20 @@ fn added_flags(root: &Command, args: &[OsString]) -> Result<Vec<String>, String>
     // Any other setting of another command is ignored, so that one file serves them all.
     if let Some(dry_run) = variables.get("dry-run").or(file.get("dry-run"))
         && dry_run.as_switch()?
-        && matches!(name, "run" | "archive-wal" | "verify" | "accept")
+        && matches!(name, "run" | "archive-wal" | "verify" | "accept" | "pin" | "unpin")
     {
         return Err(format!("{} asks for a dry run, which `{name}` cannot do", dry_run.source));
     }
     Ok(added)
 }
 
+/// Each flag with the name of its setting. Those of the copy have `copy-` before them in any command.
 fn flags(command: &Command) -> impl Iterator<Item = (&str, &Arg)> {
-    let named = command.get_arguments().filter_map(|arg| Some((arg.get_long()?, arg)));
+    let named = command.get_arguments().filter_map(|arg| {
+        let (long, aliases) = (arg.get_long()?, arg.get_all_aliases().unwrap_or_default());
+        let of_copy = aliases.into_iter().find(|it| it.strip_prefix("copy-") == Some(long));
+        Some((of_copy.unwrap_or(long), arg))
+    });
     named.filter(|(name, _)| !TYPED_ONLY.contains(name))
 }
 

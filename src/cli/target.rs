@@ -14,8 +14,8 @@ use crate::{
 pub(super) const HEADING: &str = "Which state (the newest backup by default)";
 
 /// The flags of [`TargetArgs`] that take a value.
-const VALUE_FLAGS: [&str; 7] =
-    ["--before", "--seq", "--key", "--generation", "--to-time", "--to-lsn", "--xid"];
+const VALUE_FLAGS: [&str; 8] =
+    ["--before", "--seq", "--key", "--pin", "--generation", "--to-time", "--to-lsn", "--xid"];
 
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = HEADING)]
@@ -26,6 +26,9 @@ pub(super) struct SelectArgs {
     /// The backup with this key, as `list` shows it
     #[arg(long, group = "which")]
     key: Option<String>,
+    /// The backup that is pinned under this name
+    #[arg(long, value_name = "NAME", group = "which")]
+    pin: Option<String>,
     /// Look only at this generation of the database
     #[arg(long, value_name = "ID")]
     pub generation: Option<String>,
@@ -33,7 +36,8 @@ pub(super) struct SelectArgs {
 
 impl SelectArgs {
     pub fn select(&self) -> Select {
-        self.seq.clone().or(self.key.clone().map(Select::Key)).unwrap_or_default()
+        let named = self.key.clone().map(Select::Key).or(self.pin.clone().map(Select::Pin));
+        self.seq.clone().or(named).unwrap_or_default()
     }
 }
 

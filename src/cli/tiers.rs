@@ -18,7 +18,7 @@ pub(super) struct TierArgs {
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-enum LockMode {
+pub(super) enum LockMode {
     /// Whoever has s3:BypassGovernanceRetention
     Governance,
     /// Nobody, not even the account's owner

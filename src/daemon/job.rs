@@ -90,8 +90,15 @@ impl<'a> Job<'a> {
         let (Daemon { settings, metrics, .. }, start) = (self.daemon, Instant::now());
         let (running, mut summary) = (metrics.running(self.task), RunSummary::default());
         let databases = self.find_databases(&scope, &mut summary).await;
+        let names = match scope {
+            Scope::All | Scope::Missed => vec![ROOT.into()],
+            Scope::Retried | Scope::Requested(_) => databases.names.clone(),
+        };
         self.run_task(databases, &scope, &mut summary).await;
         drop(running);
+        if self.task == Task::Backup && settings.copy.is_some() {
+            names.iter().for_each(|name| self.daemon.copy_requests.send(name, ()));
+        }
 
         self.report_run(&summary, start.elapsed());
         let state = self.plan_retry(&summary);
@@ -210,9 +217,10 @@ impl<'a> Job<'a> {
         let result = match (summary.succeeded, failed) {
             (0, 0) if summary.empty > 0 => format!("there is nothing for a {task} yet"),
             (0, 0) => format!("no {task} was missed"),
-            (done, 0) if done == summary.unchanged && is_single => {
-                "the current commit is already backed up".into()
-            }
+            (done, 0) if done == summary.unchanged && is_single => match task {
+                Task::Copy => "the copy is up to date".into(),
+                _ => "the current commit is already backed up".into(),
+            },
             (_, 0) if is_single => format!("the {task} succeeded"),
             _ if is_single => format!("the {task} did not succeed"),
             (done, _) => {
@@ -223,6 +231,7 @@ impl<'a> Job<'a> {
         let next = match (due - now).to_std().unwrap_or_default() {
             _ if self.daemon.stopping.is_cancelled() => String::new(),
             wait if self.attempts > 0 => format!("; trying again in {}", roughly(wait)),
+            _ if task == Task::Copy => String::new(),
             _ => format!("; next run: {}", self.timer.schedule.show(due)),
         };
         tracing::info!("{result}{next}");

@@ -163,7 +163,7 @@ impl Metrics {
         for kind in failure::KINDS {
             drop(self.failures.get_or_create(&with(task, "kind", kind)));
         }
-        if matches!(task, Task::Backup | Task::Wal) {
+        if matches!(task, Task::Backup | Task::Wal | Task::Copy) {
             self.stored(task, 0);
         }
     }

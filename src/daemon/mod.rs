@@ -2,6 +2,7 @@
 //!
 //! - The [`scheduler`] runs each [`job`] (backup, verify, drill) when it is due, one at a time.
 //! - The [`wal`] job archives commits as they come, without waiting for the scheduler.
+//! - The [`copier`] brings the second store up to date after each backup run, beside both.
 //! - The [`monitor`] keeps each [`database`]'s state, from its own checks and the jobs' [`events`].
 //! - The [`server`] answers probes and serves the [`metrics`], from memory alone.
 //! - After a signal, [`shutdown`] spends the grace period on a final backup and WAL pass.
@@ -9,6 +10,7 @@
 //! Nothing is kept on disk. The index tells which runs were missed while the daemon was down, and
 //! any run may be cancelled at any point by dropping it.
 
+mod copier;
 mod database;
 mod events;
 mod failure;
@@ -32,7 +34,7 @@ use self::{events::Queue, metrics::Metrics, monitor::Monitor};
 pub(crate) use self::{heartbeat::Heartbeat, shutdown::Signals};
 use crate::{
     fleet::{Discovery, Fleet},
-    ops::{backup::BackupOptions, drill::DrillOptions, verify::VerifyOptions},
+    ops::{backup::BackupOptions, copy::CopyOptions, drill::DrillOptions, verify::VerifyOptions},
     primary::Primary,
     schedule::Schedule,
     secondary::Secondary,
@@ -50,6 +52,8 @@ pub(crate) struct Settings {
     pub backup: BackupOptions,
     pub verify: VerifyOptions,
     pub drill: DrillOptions,
+    /// The second store, if there is one.
+    pub copy: Option<(Secondary, CopyOptions)>,
     /// The least time between two backups that compactions cause. `None` if they cause none.
     pub after_compaction: Option<Duration>,
     /// How often the monitor checks each database.
@@ -68,6 +72,7 @@ pub(crate) enum Task {
     Verify,
     Drill,
     Wal,
+    Copy,
 }
 
 impl fmt::Display for Task {
@@ -84,6 +89,8 @@ struct Daemon {
     events: Queue<events::Event>,
     /// To the scheduler: the databases to back up now, outside the schedule.
     backup_requests: Queue<()>,
+    /// To the copier: the databases that a backup run was for. The root stands for all.
+    copy_requests: Queue<()>,
     /// Cancelled when the follower's first poll, which may take a backup, has ended.
     first_wal_poll: CancellationToken,
     /// Cancelled by the first signal: no further run starts.
@@ -110,7 +117,10 @@ impl Daemon {
 /// Returns after a signal. It fails only at the start, or if the last work before the exit does.
 pub(crate) async fn run(settings: Settings, mut signals: Signals) -> Result<()> {
     let scheduled = settings.schedules.iter().map(|(task, _)| *task);
-    let tasks: Vec<_> = scheduled.chain(settings.follow_wal.map(|_| Task::Wal)).collect();
+    let tasks: Vec<_> = scheduled
+        .chain(settings.follow_wal.map(|_| Task::Wal))
+        .chain(settings.copy.as_ref().map(|_| Task::Copy))
+        .collect();
     let metrics = Arc::new(Metrics::new(&tasks, !settings.fleet.is_single()));
     let _server = match settings.listen {
         Some(address) => Some(server::start(address, metrics.clone()).await?),
@@ -121,6 +131,7 @@ pub(crate) async fn run(settings: Settings, mut signals: Signals) -> Result<()> 
         metrics,
         events: Queue::new(),
         backup_requests: Queue::new(),
+        copy_requests: Queue::new(),
         first_wal_poll: CancellationToken::new(),
         stopping: CancellationToken::new(),
     };
@@ -130,6 +141,7 @@ pub(crate) async fn run(settings: Settings, mut signals: Signals) -> Result<()> 
         signal = signals.next() => signal,
         () = &mut scheduler => return Ok(()),
         () = &mut follower => return Ok(()),
+        () = Box::pin(copier::run(daemon)) => return Ok(()),
         () = Box::pin(Monitor::new(daemon).run()) => return Ok(()),
     };
     tracing::info!("{signal}: stopping within {}", roughly(daemon.settings.grace_period));

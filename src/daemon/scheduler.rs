@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Daemon, Task, job::Job, job::Scope};
 
 /// Timers stand still in a suspend, and do not notice when the clock is set.
-const MAX_SLEEP: Duration = Duration::from_secs(15);
+pub(super) const MAX_SLEEP: Duration = Duration::from_secs(15);
 
 /// Returns once the daemon is stopping and no run is under way.
 pub(super) async fn run(daemon: &Daemon) {

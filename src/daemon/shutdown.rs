@@ -8,7 +8,7 @@ use tokio::{
     time::{Instant, Timeout, sleep, timeout_at},
 };
 
-use super::{Daemon, Task, job::Job, job::Scope, wal::WalJob};
+use super::{Daemon, Task, copier, job::Job, job::Scope, wal::WalJob};
 use crate::{error, error::ErrorKind, pipeline::blocking};
 
 const LEASE_POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -49,9 +49,12 @@ pub(super) async fn run(
     // The run under way may hold an older commit, so a final backup gets most of the time.
     let run_deadline = start + if daemon.settings.backup_on_exit { work / 4 } else { work };
     let backup = shutdown.finish_backups(timeout_at(run_deadline, scheduler));
-    let work = Box::pin(futures::future::join(backup, shutdown.finish_wal(follower)));
+    let work = Box::pin(async {
+        let (backup, wal) = futures::future::join(backup, shutdown.finish_wal(follower)).await;
+        backup.and(wal).and(shutdown.finish_copy().await)
+    });
     let result = tokio::select! {
-        (backup, wal) = work => backup.and(wal),
+        result = work => result,
         name = signals.next() => Err(anyhow!("stopped at once by a second signal, {name}")),
     };
     let end = (start + grace - clean_up / 4).min(Instant::now() + CLEAN_UP_TIMEOUT);
@@ -92,6 +95,18 @@ impl Shutdown<'_> {
         }
         let pass = self.archive_last_commit(async || WalJob::new(self.daemon).poll().await);
         pass.await.context("the last WAL was not archived")
+    }
+
+    /// What was archived at the exit goes to the second store too, in the time that is left.
+    async fn finish_copy(&self) -> Result<()> {
+        let settings = &self.daemon.settings;
+        let archives_at_exit = settings.backup_on_exit || settings.follow_wal.is_some();
+        let Some(mut job) = copier::job(self.daemon).filter(|_| archives_at_exit) else {
+            return Ok(());
+        };
+        let overdue = |_| Err(anyhow!("the grace period ran out; the next start goes on with it"));
+        let copied = timeout_at(self.deadline, job.run(Scope::All)).await.unwrap_or_else(overdue);
+        copied.context("the last copy did not succeed")
     }
 
     /// Runs `archive`, and once more after the writer has gone if it is still there: an app that

@@ -41,6 +41,7 @@ impl TaskRunner<'_> {
     pub async fn run(&self, task: Task) -> Result<TaskOutcome> {
         let outcome = match task {
             Task::Backup => self.back_up().await,
+            Task::Copy => return self.copy().await,
             _ => self.check(task).await,
         };
         let event = match outcome {
@@ -61,7 +62,7 @@ impl TaskRunner<'_> {
                 index.newest().filter(|it| it.damaged.is_none()).map(Entry::observed_at)
             }
             Task::Verify => index.backups().iter().filter_map(verified).max(),
-            Task::Drill | Task::Wal => None,
+            Task::Drill | Task::Wal | Task::Copy => None,
         };
         let now = self.secondary.clock.now();
         Ok(last.filter(|last| *last <= now && schedule.next_after(*last) > Some(now)))
@@ -98,6 +99,25 @@ impl TaskRunner<'_> {
             Ok(()) if is_unchanged => TaskOutcome::Unchanged,
             Ok(()) => TaskOutcome::Succeeded,
         })
+    }
+
+    async fn copy(&self) -> Result<TaskOutcome> {
+        let Self { daemon: Daemon { settings, metrics, .. }, name, secondary } = self;
+        let Some((target, options)) = &settings.copy else { return Ok(TaskOutcome::Empty) };
+        if settings.fleet.in_time(secondary.read_index_or_empty(true)).await?.newest().is_none() {
+            return Ok(TaskOutcome::Empty);
+        }
+        let report = match settings.fleet.copy(name, secondary, target, options).await {
+            Ok(report) => report,
+            Err(error) => return TaskOutcome::retry_if_it_may_pass(error),
+        };
+        metrics.stored(Task::Copy, report.bytes);
+        match report.check() {
+            Err(error) if error::kind(&error) == ErrorKind::NotYet => Err(error),
+            Err(error) => Ok(TaskOutcome::Fault(error)),
+            Ok(()) if report.bytes == 0 && report.pins.is_empty() => Ok(TaskOutcome::Unchanged),
+            Ok(()) => Ok(TaskOutcome::Succeeded),
+        }
     }
 
     async fn check(&self, task: Task) -> Result<TaskOutcome> {

@@ -17,16 +17,30 @@ pub(super) struct Timer {
     /// The next scheduled run, with its jitter.
     scheduled: Time,
     retry: Option<Time>,
+    /// False for a task that runs when it is asked to, and has only its retries to wait for.
+    is_scheduled: bool,
     last_checked: Time,
 }
 
 impl Timer {
     pub fn new(schedule: Schedule, jitter: Duration, clock: Clock) -> Self {
         let now = clock.now();
-        let mut timer =
-            Self { schedule, jitter, clock, scheduled: now, retry: None, last_checked: now };
+        let mut timer = Self {
+            schedule,
+            jitter,
+            clock,
+            scheduled: now,
+            retry: None,
+            is_scheduled: true,
+            last_checked: now,
+        };
         timer.plan(now);
         timer
+    }
+
+    /// Leaves it with only the retries that are planned from now on.
+    pub fn unschedule(&mut self) {
+        (self.is_scheduled, self.scheduled, self.retry) = (false, Time::MAX_UTC, None);
     }
 
     /// When the task should next run. However many runs a suspend has skipped, one is due.
@@ -57,7 +71,7 @@ impl Timer {
     }
 
     fn plan(&mut self, now: Time) {
-        let mut runs = self.schedule.runs_after(now);
+        let mut runs = self.schedule.runs_after(now).take_while(|_| self.is_scheduled);
         self.scheduled = runs.next().zip(runs.next()).map_or(Time::MAX_UTC, |(next, following)| {
             // Jitter that reached the following run would swallow it.
             let gap = (following - next).to_std().unwrap_or_default();

@@ -92,7 +92,7 @@ async fn scan_dir(store: &dyn Store, role: Role) -> Result<DirScan> {
             [GENERATIONS, NUMBERED_PREFIX],
         ),
         // Archives alone count too, so that a prune can list them again after a lost index.
-        Role::Secondary => (
+        Role::Secondary | Role::Copy => (
             has(keys::DIR)
                 && holds(store, keys::DIR, |key| key == keys::INDEX || keys::is_archive(key))
                     .await?,

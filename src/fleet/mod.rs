@@ -5,7 +5,7 @@
 mod discover;
 mod shard;
 
-use std::{cell::RefCell, collections::HashSet, sync::Arc, time::Duration};
+use std::{cell::RefCell, collections::HashSet, path::Path, sync::Arc, time::Duration};
 
 use anyhow::{Error, Result};
 use futures::{StreamExt, stream};
@@ -14,8 +14,10 @@ use tracing::Instrument;
 
 pub(crate) use self::{discover::Discovery, shard::Shard};
 use crate::{
+    error::usage,
     ops::{
         backup::{BackupOptions, BackupReport, backup},
+        copy::{self, CopyOptions, CopyReport},
         transfer::TransferSlot,
     },
     primary::Primary,
@@ -167,6 +169,37 @@ impl Fleet {
         self.transfer_if_needed(async |slot| {
             let options = BackupOptions { transfer_slot: Some(slot), ..options.clone() };
             backup(&primary, secondary, &options).await.map_err(|error| error.0)
+        })
+        .await
+    }
+
+    /// Refuses a second store whose databases a search of the secondary would find.
+    pub fn check_copy(&self, target: &Secondary) -> Result<()> {
+        copy::check_apart(&self.secondary, target)?;
+        let is_inside =
+            Path::new(&target.store.identity()).starts_with(self.secondary.store.identity());
+        if is_inside && !self.is_single {
+            return Err(usage!("--copy-to lies inside the fleet, which would copy its own copies"));
+        }
+        Ok(())
+    }
+
+    /// Copies the database `name` to the same path below `root`.
+    pub async fn copy(
+        &self,
+        name: &str,
+        secondary: &Secondary,
+        root: &Secondary,
+        options: &CopyOptions,
+    ) -> Result<CopyReport> {
+        let target = if name == ROOT { root.clone() } else { root.child(name)? };
+        if self.is_single {
+            // The one slot is left to the backups.
+            return self.in_time(Box::pin(copy::run(secondary, &target, options))).await;
+        }
+        self.transfer_if_needed(async |slot| {
+            let options = CopyOptions { transfer_slot: Some(slot), ..options.clone() };
+            copy::run(secondary, &target, &options).await
         })
         .await
     }

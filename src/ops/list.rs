@@ -14,7 +14,7 @@ use crate::{
     commit::Point,
     entry::{Encryption, Entry},
     error::Error,
-    secondary::Secondary,
+    secondary::{Secondary, pins::Pin},
 };
 
 /// The result of [`list`].
@@ -25,6 +25,7 @@ pub struct ListReport {
     pub backups: Vec<Entry>,
     /// Those that are marked as damaged, or whose object is gone or has another size.
     pub damaged: Vec<Damaged>,
+    pub(crate) pins: Vec<ListedPin>,
     pub(crate) windows: Vec<Range>,
     pub(crate) gaps: Vec<Gap>,
     /// What `restore --latest` takes, or for a replaced database each thing that it could mean.
@@ -35,6 +36,14 @@ pub struct ListReport {
     pub(crate) unlisted: Vec<String>,
     /// The keys of archives that a prune has let go, and that are still there.
     pub(crate) tombstoned: Vec<String>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct ListedPin {
+    #[serde(flatten)]
+    pub pin: Pin,
+    /// The keys of the backups that it keeps. None means that its backup is gone.
+    pub keeps: Vec<String>,
 }
 
 /// Nothing between the two points can be restored, but for backups taken then.
@@ -72,7 +81,12 @@ async fn run(secondary: &Secondary) -> Result<ListReport> {
     if !catalog.index.exists() && catalog.backups().is_empty() {
         secondary.check_nothing_below().await?;
     }
-    let warnings = catalog.problems.iter().cloned().chain(catalog.unlisted_warning());
+    let warnings = catalog
+        .problems
+        .iter()
+        .chain(&catalog.pins.broken)
+        .cloned()
+        .chain(catalog.unlisted_warning());
     warnings.for_each(|warning| tracing::warn!("{warning}"));
 
     let damaged = catalog.listed().filter_map(|entry| {
@@ -87,7 +101,12 @@ async fn run(secondary: &Secondary) -> Result<ListReport> {
         .map(|meta| meta.key.clone())
         .filter(|key| !listed.contains(&**key));
     let (tombstoned, unlisted) = others.partition(|key| tombstoned.contains(&**key));
+    let pins = catalog.pins.all.iter().map(|pin| ListedPin {
+        pin: pin.clone(),
+        keeps: catalog.pinned(pin).into_iter().map(|entry| entry.key.clone()).collect(),
+    });
     Ok(ListReport {
+        pins: pins.collect(),
         backups: catalog.listed().cloned().collect(),
         damaged: damaged.collect(),
         gaps: shown.windows(2).filter_map(|pair| gap(&pair[0].1, &pair[1])).collect(),

@@ -46,6 +46,8 @@ pub enum Reason {
     NoRule,
     /// Its generation was replaced, and nobody has accepted that.
     Unaccepted,
+    /// It has a pin.
+    Pinned,
 }
 
 impl fmt::Display for Reason {

@@ -83,7 +83,7 @@ impl Hold {
     /// What the entry and the policy alone tell.
     pub fn of(entry: &Entry, policy: &Policy) -> Self {
         let days = policy.min_storage_days.filter(|days| *days > 0 && !policy.no_min_storage_guard);
-        let minimum = days.map(|days| days_after(entry.created_at(), days));
+        let minimum = days.map(|days| days_after(entry.stored_at(), days));
         Self(minimum.max(entry.locked_until.as_ref().map(|until| until.time())))
     }
 }

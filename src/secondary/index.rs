@@ -2,7 +2,7 @@
 
 use std::{
     cmp::Ordering,
-    collections::{HashMap, HashSet},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
 };
 
 use anyhow::{Result, bail};
@@ -43,6 +43,11 @@ pub(crate) struct Index {
     /// The last WAL chunk that `verify` found damaged.
     #[serde(rename = "walDamage", skip_serializing_if = "Option::is_none")]
     wal_damage: Option<u64>,
+    /// Counts the pins that were set, so that each one changes the index.
+    #[serde(rename = "pinCount", skip_serializing_if = "Option::is_none")]
+    pin_count: Option<u64>,
+    #[serde(default, skip_serializing_if = "Copied::is_empty")]
+    copied: Copied,
     #[serde(flatten)]
     unknown: serde_json::Map<String, serde_json::Value>,
     /// The version that was read. `None` if the store has no index.
@@ -59,6 +64,22 @@ struct Tombstone {
     at: Stamp,
     #[serde(flatten)]
     unknown: serde_json::Map<String, serde_json::Value>,
+}
+
+/// What `copy` has given this store, of all that its source still has.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Copied {
+    /// The source's keys.
+    pub backups: BTreeSet<String>,
+    /// When each pin was set, by its name.
+    pub pins: BTreeMap<String, Stamp>,
+}
+
+impl Copied {
+    fn is_empty(&self) -> bool {
+        self.backups.is_empty() && self.pins.is_empty()
+    }
 }
 
 /// How far the archived WAL has been pruned. What lies before is not missing, and may be deleted.
@@ -82,6 +103,12 @@ pub(crate) struct WalRange {
     pub last_chunk: u64,
 }
 
+impl WalRange {
+    pub fn contains(&self, chunk: u64) -> bool {
+        (self.first_chunk..=self.last_chunk).contains(&chunk)
+    }
+}
+
 impl Default for Index {
     fn default() -> Self {
         let (backups, tombstones, unknown) = Default::default();
@@ -92,6 +119,8 @@ impl Default for Index {
             wal_floor: None,
             wal_kept: Vec::new(),
             wal_damage: None,
+            pin_count: None,
+            copied: Copied::default(),
             unknown,
             stored: None,
             changed: false,
@@ -206,15 +235,7 @@ impl Index {
         let (mut inserted, mut refused) = (Vec::new(), Vec::new());
         for entry in entries.iter().filter(|entry| known.insert(&entry.key)) {
             let copies = copies.entry(entry.commit_id()).or_default();
-            let serves = |copy: &&Entry| {
-                !is_broken(copy)
-                    // Only an entry that names the unknown layout shows that no base can be made.
-                    && (copy.is_base() || entry.unknown_layout.is_none_or(|it| copy.unknown_layout == Some(it)))
-                    && copy.encryption() == entry.encryption()
-                    && (copy.is_base() || !entry.is_base())
-                    && (copy.damaged.is_none() || entry.damaged.is_some())
-            };
-            if copies.iter().any(serves) {
+            if copies.iter().any(|copy| !is_broken(copy) && copy.serves_for(entry)) {
                 refused.push(entry.key.clone());
                 continue;
             }
@@ -356,6 +377,21 @@ impl Index {
 
     pub fn set_wal_damage(&mut self, chunk: Option<u64>) {
         self.changed |= std::mem::replace(&mut self.wal_damage, chunk) != chunk;
+    }
+
+    /// Makes the swap of any prune fail that may not have seen a new pin.
+    pub(super) fn count_pin(&mut self) {
+        self.pin_count = Some(self.pin_count.unwrap_or(0).wrapping_add(1));
+        self.changed = true;
+    }
+
+    pub fn copied(&self) -> &Copied {
+        &self.copied
+    }
+
+    pub fn set_copied(&mut self, copied: Copied) {
+        self.changed |= self.copied != copied;
+        self.copied = copied;
     }
 
     fn sort(&mut self) {

@@ -11,6 +11,7 @@ use crate::{entry::Entry, store::Meta};
 const IN_FLIGHT: usize = 16;
 
 /// The objects under a prefix of `backups/`, by key.
+#[derive(Default)]
 pub(crate) struct Inventory(BTreeMap<String, Meta>);
 
 /// Archives that the index does not know.
@@ -35,6 +36,10 @@ impl Inventory {
     pub fn vanished(&self) -> impl Iterator<Item = &str> {
         let described = self.0.keys().filter_map(|key| key.strip_suffix(".json"));
         described.filter(|key| keys::is_archive(key) && !self.0.contains_key(*key))
+    }
+
+    pub fn objects(&self) -> impl Iterator<Item = &Meta> {
+        self.0.values()
     }
 
     pub fn archives(&self) -> impl Iterator<Item = &Meta> {

@@ -1,6 +1,6 @@
 //! The names of things in the secondary.
 
-use crate::{archive::format::Format, commit::Commit, store};
+use crate::{archive::format::Format, clock::Clock, commit::Commit, store};
 
 pub(crate) const DIR: &str = "backups/";
 pub(crate) const INDEX: &str = "backups/index.json";
@@ -10,6 +10,11 @@ const TIME: &str = "%Y-%m-%dT%H-%M-%SZ";
 /// What every key of a commit starts with. With a format's suffix it is zeropg's key.
 pub(crate) fn stem(commit: &Commit) -> String {
     format!("{DIR}{:020}-{}", commit.commit_seq, commit.committed_at.time().format(TIME))
+}
+
+/// A key that no other run chooses.
+pub(crate) fn unique(stem: &str, suffix: &str, clock: &Clock) -> String {
+    format!("{stem}-{:012x}{suffix}", clock.random() >> 16)
 }
 
 /// Where an archive's entry is kept beside it.

@@ -10,6 +10,7 @@ pub(crate) mod inventory;
 pub(crate) mod keys;
 pub(crate) mod misplaced;
 mod open;
+pub(crate) mod pins;
 mod preflight;
 pub(crate) mod read;
 pub(crate) mod rebuild;
@@ -49,6 +50,13 @@ impl Secondary {
             access_flags: config.access_flags(Role::Secondary),
             ..Self::new(store, Clock::real())
         })
+    }
+
+    /// [`Self::open`] for the store that `--copy-to` names, which has credentials of its own.
+    pub(crate) async fn open_copy(config: &StoreConfig) -> Result<Self> {
+        let store = store::open(config, Role::Copy).await?;
+        let access_flags = config.access_flags(Role::Secondary);
+        Ok(Self { access_flags, ..Self::new(store, Clock::real()) })
     }
 
     pub(crate) fn new(store: Arc<dyn Store>, clock: Clock) -> Self {

@@ -59,6 +59,8 @@ impl StoreConfig {
 pub(crate) enum Role {
     Primary,
     Secondary,
+    /// The second store, which `copy` fills.
+    Copy,
 }
 
 impl Role {
@@ -73,6 +75,7 @@ impl fmt::Display for Role {
         f.write_str(match self {
             Self::Primary => "primary",
             Self::Secondary => "secondary",
+            Self::Copy => "copy",
         })
     }
 }

@@ -267,6 +267,7 @@ impl Cloud {
 pub trait OnClouds {
     fn primary_on(self, cloud: &Cloud) -> Self;
     fn secondary_on(self, cloud: &Cloud) -> Self;
+    fn copy_on(self, cloud: &Cloud) -> Self;
     /// Puts a closed port in place of each of Google's and Azure's services, so that a run which
     /// misses a setting reaches none of them.
     fn without_real_services(self) -> Self;
@@ -279,6 +280,10 @@ impl OnClouds for Archiver {
 
     fn secondary_on(self, cloud: &Cloud) -> Self {
         configure_store(self, "secondary", cloud)
+    }
+
+    fn copy_on(self, cloud: &Cloud) -> Self {
+        configure_store(self, "copy", cloud)
     }
 
     fn without_real_services(self) -> Self {
@@ -295,8 +300,9 @@ fn configure_store(mut archiver: Archiver, role: &str, cloud: &Cloud) -> Archive
     for (name, value) in cloud.env() {
         archiver = archiver.env(format!("{}_{name}", role.to_uppercase()), value);
     }
+    let flag = if role == "copy" { "copy-to" } else { role };
     archiver
         .without_real_services()
-        .args([format!("--{role}"), cloud.url()])
+        .args([format!("--{flag}"), cloud.url()])
         .args([format!("--{role}-endpoint"), cloud.endpoint()])
 }

@@ -15,6 +15,7 @@ mod check;
 mod crowd;
 mod kill_point;
 mod killed_backup;
+mod killed_copy;
 mod killed_follower;
 mod killed_prune;
 mod killed_restore;

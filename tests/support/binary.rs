@@ -87,6 +87,11 @@ impl Archiver {
         self.store("--secondary", "SECONDARY_", bucket)
     }
 
+    /// `--copy-to URL`, and the `COPY_*` variables that reach it.
+    pub fn copy_to(self, bucket: &Bucket) -> Self {
+        self.store("--copy-to", "COPY_", bucket)
+    }
+
     fn store(mut self, flag: &str, prefix: &str, bucket: &Bucket) -> Self {
         for (name, value) in bucket.env() {
             self = self.env(format!("{prefix}{name}"), value);

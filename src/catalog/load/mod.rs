@@ -9,7 +9,10 @@ use std::collections::{BTreeMap, HashSet};
 use anyhow::Result;
 
 pub(crate) use self::windows::infer_pruned_wal;
-use super::{Catalog, infer, target::Target};
+use super::{
+    Catalog, infer,
+    target::{Select, Target},
+};
 use crate::{
     commit::Point,
     entry::{Encryption, Entry},
@@ -40,6 +43,15 @@ pub(crate) enum Scope<'a> {
 }
 
 impl Scope<'_> {
+    /// Each pin costs a request.
+    fn wants_pins(self) -> bool {
+        match self {
+            Self::LastWindow => false,
+            Self::AllWindows | Self::StoredBy(_) => true,
+            Self::Restore(target) => matches!(target.select, Select::Pin(_)),
+        }
+    }
+
     fn wants_base(self, backup: &Entry, from: &Point) -> bool {
         match self {
             Self::LastWindow | Self::AllWindows => false,
@@ -70,11 +82,14 @@ pub(crate) async fn load_with(
     let mut seen = Vec::new();
     loop {
         let objects = Objects::list(secondary, &index).await?;
-        let catalog = objects.catalog(index, scope, secondary.clock.now()).await?;
+        let mut catalog = objects.catalog(index, scope, secondary.clock.now()).await?;
         // A listing can miss what is packed or pruned while it runs, so a problem counts only
         // when a second reading shows it too.
         let problems = (catalog.problems.clone(), catalog.defects.clone());
         if problems == Default::default() || seen.contains(&problems) || seen.len() == MAX_REREADS {
+            if scope.wants_pins() {
+                catalog.pins = secondary.read_pins(objects.inventory.objects()).await?;
+            }
             return Ok((catalog, objects));
         }
         seen.push(problems);
@@ -92,6 +107,13 @@ impl Objects {
         let defects = secondary.defects(index, &inventory).await?;
         let orphans = secondary.orphans(index, &inventory).await?;
         Ok(Self { inventory, orphans, chain, defects })
+    }
+
+    /// Those of a secondary that has not been created.
+    pub fn none(secondary: &Secondary) -> Self {
+        let (inventory, orphans, defects, spans, shadowed) = Default::default();
+        let chain = Chain { store: secondary.store.clone(), spans, shadowed, last_modified: None };
+        Self { inventory, orphans, chain, defects }
     }
 
     /// Records that a backup's object has been found damaged.

@@ -61,6 +61,7 @@ pub(crate) fn resolve<'a>(
         Select::Newest => resolver.newest_backup(),
         Select::Latest => resolver.latest().map(Into::into),
         Select::Key(key) => resolver.by_key(key).map(Into::into),
+        Select::Pin(name) => resolver.by_pin(name).map(Into::into),
         Select::Seq(seq) => resolver.by_number(*seq).map(Into::into),
         Select::Lsn(lsn) => {
             resolver.in_wal(Position::Lsn(crate::postgres::lsn::Lsn(*lsn))).map(Into::into)
@@ -75,6 +76,7 @@ pub(crate) fn find_backup<'a>(catalog: &'a Catalog, target: &Target) -> Resolved
     let resolver = Resolver { catalog, target };
     let route = match &target.select {
         Select::Key(key) => resolver.by_key(key)?,
+        Select::Pin(name) => resolver.by_pin(name)?,
         Select::Seq(seq) => match resolver.backup_numbered(*seq)? {
             Some(backup) => Route::Backup(backup),
             None => return Err(resolver.no_backup(&format!(" of commit {seq}"))),
@@ -117,6 +119,14 @@ impl<'a> Resolver<'a, '_> {
         let found = self.catalog.index.get(key).or(self.stray().filter(|stray| stray.key == key));
         let found = found.filter(|entry| self.target.allows(entry.generation()));
         found.map(Route::Backup).ok_or_else(|| self.no_backup(&format!(" with the key {key}")))
+    }
+
+    fn by_pin(self, name: &str) -> Resolved<Route<'a>> {
+        let pin = self.catalog.pins.get(name).ok_or_else(|| self.no_pin(name))?;
+        let found = self.catalog.pinned(pin).first().copied();
+        let found = found.filter(|entry| self.target.allows(entry.generation()));
+        let found = found.ok_or_else(|| self.no_backup(&format!(" for the pin {name}")))?;
+        Ok(Route::Backup(self.best_copy(found)))
     }
 
     fn by_number(self, seq: u64) -> Resolved<Route<'a>> {

@@ -130,6 +130,23 @@ impl Resolver<'_, '_> {
         Refusal { kind: ErrorKind::Failed, reason, choices: self.last_sound() }
     }
 
+    pub(super) fn no_pin(self, name: &str) -> Refusal {
+        let pins = &self.catalog.pins;
+        let (kind, reason) = match pins.broken.first() {
+            Some(why) => (ErrorKind::Damaged, format!("the pin {name} was not found, and {why}")),
+            None => {
+                (ErrorKind::Failed, format!("there is no pin {name}; `archiver list` shows all"))
+            }
+        };
+        let mut latest_first = Vec::from_iter(&pins.all);
+        latest_first.sort_by_key(|pin| std::cmp::Reverse(pin.pinned_at.time()));
+        let choices = latest_first.into_iter().filter_map(|pin| {
+            let commit = self.catalog.pinned(pin).first()?.point();
+            Some(Choice::new(describe(&commit), Select::Pin(pin.name.to_string()), None))
+        });
+        Refusal { kind, reason, choices: choices.take(MAX_CHOICES).collect() }
+    }
+
     pub(super) fn which_database(self, candidates: &[&str]) -> Refusal {
         // The accepted one is last, and must be shown however often the primary was replaced.
         let skipped = candidates.len().saturating_sub(MAX_CHOICES);

@@ -16,13 +16,18 @@ pub use self::{
     options::BackupOptions,
     report::{BackupReport, Outcome},
 };
-use super::alarm::Alarm;
+use super::{alarm::Alarm, pin::name_taken};
 use crate::{
-    entry::Method,
+    entry::{Entry, Method},
     error::Error,
     primary::{Primary, manifest::State},
     retention::Policy,
-    secondary::{Secondary, index::Index, keys},
+    secondary::{
+        Secondary,
+        index::Index,
+        keys,
+        pins::{Pin, Pinning},
+    },
 };
 
 const MAX_ATTEMPTS: u32 = 10;
@@ -91,7 +96,11 @@ impl Backup<'_> {
                 if matches!(state, State::Empty) && history.backups().is_empty() {
                     self.primary.check_place().await?;
                 }
-                return Ok(Attempt::Finished(self.skip(&state, history).into()));
+                let report = self.skip(&state, history);
+                if let Some(name) = self.options.pin.as_ref().filter(|_| report.alarm.is_none()) {
+                    bail!("nothing was pinned as {name}: {}", report.reason.unwrap_or_default());
+                }
+                return Ok(Attempt::Finished(report.into()));
             }
         };
         self.options.check_encryption(history)?;
@@ -113,10 +122,24 @@ impl Backup<'_> {
             return Ok(Attempt::Stale);
         };
 
-        // 4. Prune.
-        let mut report = commit.report(outcome, *entry);
+        // 4. Pin it if that is asked, and prune.
+        let pin = match self.pin(&entry).await? {
+            None => None,
+            Some(Pinning::Created(pin) | Pinning::Unchanged(pin)) => Some(pin),
+            Some(Pinning::BackupGone) => return Ok(Attempt::Stale),
+            Some(Pinning::NameTaken(other)) => {
+                let stored = format!("{entry} is stored, but not pinned");
+                return Err(name_taken(self.secondary, &other).context(stored));
+            }
+        };
+        let mut report = BackupReport { pin, ..commit.report(outcome, *entry) };
         commit.prune(&mut report).await;
         Ok(Attempt::Finished(report.into()))
+    }
+
+    async fn pin(self, backup: &Entry) -> Result<Option<Pinning>> {
+        let Some(name) = self.options.pin.clone() else { return Ok(None) };
+        self.secondary.pin(Pin::new(name, backup, self.secondary.clock.now())).await.map(Some)
     }
 
     async fn prepare(self) -> Result<()> {

@@ -13,7 +13,7 @@ use crate::{
     pipeline::progress::Progress,
     primary::manifest::Manifest,
     retention::Policy,
-    secondary::index::Index,
+    secondary::{index::Index, pins::PinName},
 };
 
 /// How to back up. The default streams, and deletes nothing.
@@ -43,6 +43,8 @@ pub struct BackupOptions {
     pub progress: Progress,
     /// The Postgres that folds the WAL in, for the method that does.
     pub engine: EngineOptions,
+    /// The name to pin the backup under.
+    pub(crate) pin: Option<PinName>,
     /// Whether only a copy that WAL can be laid over will do.
     pub(crate) needs_base: bool,
     /// In a fleet, what the run must hold while it moves an archive.

@@ -6,6 +6,7 @@ use crate::{
     entry::Entry,
     error::{self, Error, damaged, fault},
     ops::{alarm::Alarm, prune::PruneReport},
+    secondary::pins::Pin,
 };
 
 /// What a backup run did.
@@ -37,6 +38,8 @@ pub struct BackupReport {
     /// Why the run was skipped.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) pin: Option<Pin>,
     #[serde(skip)]
     pub(crate) alarm: Option<Alarm>,
     #[serde(skip)]
@@ -77,6 +80,6 @@ impl BackupReport {
     }
 
     pub(super) fn new(outcome: Outcome, backup: Option<Entry>, reason: Option<String>) -> Self {
-        Self { outcome, backup, retention: None, reason, alarm: None, prune_error: None }
+        Self { outcome, backup, retention: None, reason, pin: None, alarm: None, prune_error: None }
     }
 }

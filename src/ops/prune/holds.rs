@@ -48,12 +48,12 @@ impl Secondary {
 
     /// The store is asked only about a backup that would otherwise go now: a default class, a
     /// lifecycle rule or a lock may hold it without its entry knowing.
-    async fn hold(&self, entry: &Entry, policy: &Policy) -> Result<Hold> {
+    pub(crate) async fn hold(&self, entry: &Entry, policy: &Policy) -> Result<Hold> {
         let minimum = |class: Option<&str>, since: Time| {
             let days = self.min_days_of_class(class, policy);
             (days > 0 && !policy.no_min_storage_guard).then(|| days_after(since, days))
         };
-        let (recorded, created) = (entry.storage_class.as_deref(), entry.created_at());
+        let (recorded, created) = (entry.storage_class.as_deref(), entry.stored_at());
         let known = Hold::of(entry, policy).0.max(minimum(recorded, created));
         if known > Some(self.clock.now()) {
             return Ok(Hold(known));

@@ -22,6 +22,7 @@ use crate::{
     secondary::{
         Secondary,
         index::Index,
+        pins::Pins,
         wal::{chain::Span, pack},
     },
     text::{count, first_few},
@@ -71,12 +72,23 @@ impl Prune<'_> {
         let now = options.now.unwrap_or_else(|| secondary.clock.now());
 
         // 2. Decide, and store the tombstones by compare-and-swap.
-        let decide = |index| self.decide(index, &objects, now);
+        let (objects, mut is_first) = (&objects, true);
+        let mut decide = |index| {
+            // The pins must be read after the index that is to be replaced.
+            let is_listing_later = std::mem::take(&mut is_first);
+            async move {
+                let pins = match is_listing_later {
+                    true => secondary.read_pins(objects.inventory.objects()).await?,
+                    false => secondary.list_pins().await?,
+                };
+                self.decide(index, pins, objects, now).await
+            }
+        };
         let (index, mut report) = match options.dry_run {
             true => decide(index).await?,
             false => secondary.update_index(index, decide).await?,
         };
-        let dead_wal = self.find_garbage(&index, &objects, &mut report);
+        let dead_wal = self.find_garbage(&index, objects, &mut report);
         report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 
         // 3. Delete what the stored index has given up.
@@ -91,10 +103,14 @@ impl Prune<'_> {
     async fn decide(
         &self,
         mut index: Index,
+        pins: Pins,
         objects: &Objects,
         now: Time,
     ) -> Result<(Index, PruneReport)> {
         let policy = &self.options.policy;
+        if policy.has_rules() {
+            pins.check()?;
+        }
         index.insert(self.planned.as_slice(), &objects.defective_keys(), now);
         if !objects.adopt_into(&mut index, now).is_empty()
             && let Some(observation) = self.observation.filter(|it| !it.is_newest(&index))
@@ -102,7 +118,7 @@ impl Prune<'_> {
             observation.correct_order(&mut index).await?;
         }
         let scope = policy.window_start(now).map_or(Scope::AllWindows, Scope::StoredBy);
-        let catalog = objects.catalog(index, scope, now).await?;
+        let catalog = Catalog { pins, ..objects.catalog(index, scope, now).await? };
 
         let decision = retention::decide(&catalog, policy, now);
         let unwanted = retention::unwanted(catalog.backups(), &decision.reasons);

@@ -73,9 +73,9 @@ impl<'a> Planner<'a> {
             load_with(secondary, index, Scope::Restore(&target)).await?;
         if !damaged.is_empty() {
             damaged.iter().for_each(|it| objects.add_defect(&it.key, &it.reason));
-            let (unlisted, now) = (catalog.unlisted, secondary.clock.now());
+            let (unlisted, pins, now) = (catalog.unlisted, catalog.pins, secondary.clock.now());
             catalog = objects.catalog(catalog.index, Scope::Restore(&target), now).await?;
-            catalog.unlisted = unlisted;
+            (catalog.unlisted, catalog.pins) = (unlisted, pins);
         }
         let mut planner = Self { secondary, options, command, target, catalog, objects };
         if let Select::Before(xid) = planner.target.select {

@@ -97,7 +97,10 @@ impl VerifyOptions {
 }
 
 async fn load_for_latest(secondary: &Secondary, options: &VerifyOptions) -> Result<Catalog> {
-    let catalog = load(secondary, Scope::Restore(&options.target(Select::Latest))).await?.0;
+    let mut catalog = load(secondary, Scope::Restore(&options.target(Select::Latest))).await?.0;
+    if matches!(options.select, Select::Pin(_)) {
+        catalog.pins = secondary.list_pins().await?;
+    }
     if catalog.listed().next().is_none() { Err(secondary.no_backups()) } else { Ok(catalog) }
 }
 

@@ -49,6 +49,8 @@ pub(crate) fn decide(catalog: &Catalog, policy: &Policy, now: Time) -> Decision 
 
     let backups = catalog.backups();
     let mut reasons = keep::reasons(backups, policy, now, |entry| catalog.is_sound(entry));
+    let pinned = catalog.pins.all.iter().flat_map(|pin| catalog.pinned(pin));
+    let pinned: HashSet<_> = pinned.map(Entry::key).collect();
     let ahead = ahead_of_newest(backups).map(Entry::key);
     for (entry, reasons) in backups.iter().zip(&mut reasons) {
         let may_be_newest = reasons.is_empty() && ahead == Some(entry.key());
@@ -58,6 +60,7 @@ pub(crate) fn decide(catalog: &Catalog, policy: &Policy, now: Time) -> Decision 
         reasons.extend(may_be_newest.then_some(Reason::Newest));
         reasons.extend(bases.contains(entry.key()).then_some(Reason::WalBase));
         reasons.extend((is_replaced && reasons.is_empty()).then_some(Reason::Unaccepted));
+        reasons.extend(pinned.contains(entry.key()).then_some(Reason::Pinned));
     }
     Decision { reasons, wal }
 }
@@ -81,7 +84,10 @@ fn prune_wal<'a>(
     let (closed, open) = windows.split_at((0..=last).find(is_open).unwrap_or(last + 1));
 
     let from_since = |window| KeptWindow { window, base: base_at(window, since) };
-    let mut kept: Vec<_> = closed.iter().filter(|it| is_final(it)).map(from_since).collect();
+    // A copy that fell behind its source has windows below the floor that are not over.
+    let stays = |(at, window): &(usize, &Window)| is_final(window) || !is_over(catalog, *at, since);
+    let closed = closed.iter().enumerate().filter(stays);
+    let mut kept: Vec<_> = closed.map(|(_, window)| from_since(window)).collect();
     let mut ranges: Vec<_> = kept.iter().map(KeptWindow::chunks).collect();
     match open.split_first() {
         Some((first, later)) => {

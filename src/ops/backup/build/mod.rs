@@ -106,7 +106,7 @@ impl<F: Fn(&str) -> bool> Build<'_, F> {
         let packing =
             Packing { codec, level: options.level, recipients: options.encrypt_to.clone() };
         let (stem, suffix) = (keys::stem(&self.manifest.commit), packing.format().suffix());
-        let unique_key = format!("{stem}-{:012x}{suffix}", secondary.clock.random() >> 16);
+        let unique_key = keys::unique(&stem, &suffix, &secondary.clock);
         let key =
             Some(stem + &suffix).filter(|key| !(self.is_taken)(key)).unwrap_or(unique_key.clone());
         let upload = secondary.store.upload(UploadPlan { key, unique_key, expected_size }).await?;

@@ -1,0 +1,127 @@
+//! Lists the copies in the target's index, in the source's order and with its marks.
+
+use std::{
+    cmp::Ordering,
+    collections::{BTreeMap, HashSet},
+};
+
+use anyhow::Result;
+
+use super::{
+    Copier, CopyReport,
+    twins::{Twins, is_same_archive},
+};
+use crate::{
+    catalog::generation,
+    entry::Entry,
+    secondary::{index::Index, rebuild::commit_of_key},
+};
+
+impl Copier<'_> {
+    /// Returns the index as it is then.
+    pub(super) async fn list(&self, entries: &[Entry], report: &mut CopyReport) -> Result<Index> {
+        let Self { source, target, .. } = self;
+        let broken = &target.objects.defective_keys();
+        let decide = |mut index: Index| async move {
+            // Read after the target's, so that a slow run cannot undo what a later one has listed.
+            let (mut original, now) =
+                (source.secondary.read_index().await?, target.secondary.clock.now());
+            source.objects.adopt_into(&mut original, now);
+            target.objects.adopt_into(&mut index, now);
+            index.insert(entries, broken, now);
+            follow_entries(&mut index, &original);
+            let later = follow_newest(&mut index, &original);
+            record_given(&mut index, &original);
+            Ok((index, later))
+        };
+        let (index, later) =
+            target.secondary.update_index(target.catalog.index.clone(), decide).await?;
+        report.warnings.extend(later.map(|later| {
+            format!("the copy has {later}, which is newer than all in the secondary; it stays")
+        }));
+
+        // Ours after a lost race, and the damaged ones that have been replaced.
+        let tombstoned = index.tombstoned();
+        let damaged = target.catalog.backups().iter().filter(|it| !target.catalog.is_intact(it));
+        let spare = entries.iter().chain(damaged).map(Entry::key);
+        let spare = spare.filter(|key| tombstoned.contains(key));
+        for key in Vec::from_iter(spare) {
+            if let Err(error) = target.secondary.delete_tombstoned(key).await {
+                tracing::warn!("a spare copy stays until a prune deletes it: {error:#}");
+            }
+        }
+        Ok(index)
+    }
+}
+
+/// Carries over what the source has learnt of its backups since they were copied.
+fn follow_entries(index: &mut Index, source: &Index) {
+    let twins = Twins::among(index.backups());
+    let mut originals = BTreeMap::new();
+    for original in source.backups().iter().filter(|entry| !entry.inferred) {
+        let twin = twins.of(original).filter(|twin| twin.copied_at.is_some());
+        originals.extend(twin.map(|twin| (twin.key(), (twin, original))));
+    }
+    let changed = originals.into_values().filter_map(|(twin, original)| {
+        Some(brought_up_to_date(twin.clone(), original)).filter(|updated| updated != twin)
+    });
+    for updated in Vec::from_iter(changed) {
+        index.edit(&updated.key.clone(), |entry| *entry = updated);
+    }
+}
+
+fn brought_up_to_date(mut twin: Entry, original: &Entry) -> Entry {
+    if twin.inferred {
+        twin.identify(&original.commit());
+    }
+    twin.observed_at.clone_from(&original.observed_at);
+    twin.ranked_at.clone_from(&original.ranked_at);
+    if twin.ranked_at() != original.ranked_at() {
+        twin.ranked_at = Some(original.ranked_at().into());
+    }
+    twin.unaccepted.clone_from(&original.unaccepted);
+    if twin.damaged.is_none() && !original.is_damaged_in_store() && is_same_archive(&twin, original)
+    {
+        twin.damaged.clone_from(&original.damaged);
+    }
+    twin
+}
+
+/// Makes the source's newest backup the target's, and takes over the acceptance of its generation.
+///
+/// A backup that the source has lost without pruning it keeps its place, and is returned if that is
+/// the top.
+fn follow_newest(index: &mut Index, source: &Index) -> Option<Entry> {
+    let newest = Twins::among(index.backups()).of(source.newest()?)?.clone();
+    let pruned: HashSet<_> = source.tombstoned().into_iter().filter_map(commit_of_key).collect();
+    let is_earlier = |it: &&Entry| {
+        it.commit_id() != newest.commit_id()
+            && it.copied_at.is_some()
+            && (it.succession(&newest) == Some(Ordering::Less)
+                || commit_of_key(&it.key).is_some_and(|commit| pruned.contains(&commit)))
+    };
+    let above = index.backups().iter().filter(|it| it.rank() > newest.rank());
+    for key in Vec::from_iter(above.filter(is_earlier).map(|it| it.key.clone())) {
+        index.edit(&key, |entry| entry.rank_below(&newest));
+    }
+    let top = index.newest()?;
+    if top.commit_id() != newest.commit_id() {
+        return Some(top.clone());
+    }
+    if generation::unaccepted(source).is_none() && generation::unaccepted(index).is_some() {
+        index.accept_generation();
+    }
+    None
+}
+
+/// Tombstones expire, so they cannot tell for long which of the source's backups have been here.
+fn record_given(index: &mut Index, source: &Index) {
+    let (twins, tombstoned) = (Twins::among(index.backups()), index.tombstoned());
+    let mut given = index.copied().clone();
+    let was_given = |it: &&Entry| {
+        given.backups.contains(it.key()) || tombstoned.contains(it.key()) || twins.of(it).is_some()
+    };
+    let backups = source.backups().iter().filter(was_given).map(|it| it.key.clone()).collect();
+    given.backups = backups;
+    index.set_copied(given);
+}
