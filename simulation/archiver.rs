@@ -7,8 +7,8 @@ use chrono::TimeDelta;
 use fastrand::Rng;
 
 use super::{
-    config::Job, faulty_store::FaultyStore, harness::Harness, history::Database, keyring::Key,
-    limits, network::Network, store::MemoryStore,
+    config::Job, copies, faulty_store::FaultyStore, harness::Harness, history::Database,
+    keyring::Key, limits, network::Network, pins, store::MemoryStore,
 };
 use crate::{
     clock::Clock,
@@ -29,6 +29,7 @@ pub(super) struct Archiver {
     pub network: Arc<Network>,
     primary: Primary,
     secondary: Secondary,
+    copy: Secondary,
     /// The running follower, and whom it encrypts to.
     follower: Option<(Key, Follower)>,
 }
@@ -43,6 +44,7 @@ impl Archiver {
         let network = Network::new(harness, Some(job), slot, rng.fork());
         let primary = MemoryStore::new("primary", harness.primary(database), Some(&network));
         let secondary = MemoryStore::new("secondary", &harness.secondary, Some(&network));
+        let copy = Arc::new(MemoryStore::new("copy", &harness.copy, Some(&network)));
         let (store, harness) = (FaultyStore::wrap(secondary, harness.bug), harness.clone());
         let clock = Clock::new(move || harness.now() + skew, rng.u64(..));
         Self {
@@ -50,7 +52,8 @@ impl Archiver {
             database,
             network,
             primary: Primary::new(Bucket::new(Arc::new(primary))),
-            secondary: Secondary::new(store, clock),
+            secondary: Secondary::new(store, clock.clone()),
+            copy: Secondary::new(copy, clock),
             follower: None,
         }
     }
@@ -64,6 +67,10 @@ impl Archiver {
         let shown = outcome.as_ref().map_err(|error| format!("{error:#}"));
         network.harness.log(format_args!("{} ends: {shown:?}", network.name));
         outcome
+    }
+
+    pub async fn check_copy(&self) -> Result<()> {
+        copies::check_up_to_date(&self.network.harness, &self.secondary, &self.copy).await
     }
 
     async fn work(&mut self) -> Result<()> {
@@ -90,6 +97,8 @@ impl Archiver {
                 let pass = self.follower.get_or_insert_with(start).1.poll().await?;
                 harness.check(check_alarm(&harness, pass.alarm));
             }
+            Job::Pin => pins::pin_or_unpin(&harness, &self.secondary).await?,
+            Job::Copy => drop(copies::run(&harness, &self.secondary, &self.copy).await?),
             Job::Accept => {
                 if accept::run(&self.secondary).await?.replaced.is_some() {
                     harness.count("acceptance");

@@ -14,6 +14,10 @@ pub(super) enum Job {
     Follow,
     /// A user who runs `accept` now and then.
     Accept,
+    /// A user who pins and unpins backups.
+    Pin,
+    /// Copies to the second store.
+    Copy,
 }
 
 #[derive(Debug, Clone)]
@@ -21,6 +25,8 @@ pub(super) struct Config {
     /// Each archiver's job and database, and how wrong its clock is.
     pub archivers: Vec<(Job, Database, TimeDelta)>,
     pub policy: Policy,
+    /// The second store's.
+    pub copy_policy: Policy,
     pub commits: u32,
     /// The least number of runs that a backup job starts while the writer works, if they are quick.
     pub backups: u64,
@@ -47,7 +53,20 @@ pub(super) struct Config {
 impl Config {
     pub fn generate(rng: &mut Rng) -> Self {
         let config = Self::any(rng);
-        if rng.u32(..8) == 0 { config.with_expiring_wal() } else { config }
+        let config = if rng.u32(..8) == 0 { config.with_expiring_wal() } else { config };
+        config.with_keeping(&mut rng.clone())
+    }
+
+    /// Adds pins and copies to some seeds, as far as the scheduler has slots for them.
+    fn with_keeping(mut self, rng: &mut Rng) -> Self {
+        for (job, odds) in [(Job::Pin, 5), (Job::Copy, 5), (Job::Copy, 20)] {
+            if rng.u32(..odds) == 0 && self.archivers.len() < 5 && !self.is_shared() {
+                self.archivers.push((job, Database::Main, TimeDelta::zero()));
+            }
+        }
+        self.copy_policy.keep_last = pick(rng, &[None, Some(1)]);
+        self.copy_policy.window_days = pick(rng, &[None, Some(1)]);
+        self
     }
 
     /// Makes it likely that a replaced generation ends in WAL, which then outlives the window.
@@ -89,6 +108,7 @@ impl Config {
         Self {
             archivers,
             policy,
+            copy_policy: Policy::default(),
             commits: if is_long { 48 } else { rng.u32(3..=8) },
             backups: pick(rng, &[1, 4, 4]),
             commit_interval: if is_long { 700 } else { pick(rng, &[200, 600, 1200]) },

@@ -29,6 +29,8 @@ pub(super) enum InjectedBug {
     DropKeptWal,
     /// Writes entries without their marks of a change of generation that is not accepted.
     DropUnacceptedMarks,
+    /// Leaves the pins out of listings.
+    HidePins,
 }
 
 impl InjectedBug {
@@ -45,6 +47,7 @@ impl InjectedBug {
                     && config.archivers.iter().any(|(job, ..)| *job == Job::Follow)
             }
             Self::DropUnacceptedMarks => config.has_wipes && !config.auto_accept,
+            Self::HidePins => config.archivers.iter().any(|(job, ..)| *job == Job::Pin),
         }
     }
 }
@@ -145,6 +148,9 @@ impl Store for FaultyStore {
 
     async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Listing> {
         let mut listing = self.store.list(prefix, after).await?;
+        if matches!(self.bug, InjectedBug::HidePins) {
+            listing.objects.retain(|meta| !meta.key.ends_with(".pin"));
+        }
         if matches!(self.bug, InjectedBug::HideMissingArchives) {
             let listed = Vec::from_iter(listing.objects.iter().map(|meta| meta.key.clone()));
             for key in listed.iter().filter_map(|key| key.strip_suffix(".json")) {

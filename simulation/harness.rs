@@ -20,7 +20,7 @@ use super::{
     step::{Changed, Step},
     store::Bucket,
 };
-use crate::time::Time;
+use crate::{secondary::pins::Pin, time::Time};
 
 /// Events that the default seeds must produce, so that no change can leave a path untested.
 pub(super) const EXPECTED_EVENTS: &[&str] = &[
@@ -28,6 +28,7 @@ pub(super) const EXPECTED_EVENTS: &[&str] = &[
     "adoption",
     "alarm: replaced",
     "alarm: returned",
+    "archive copied",
     "archive deleted",
     "archive destroyed",
     "archive destroyed with its entry",
@@ -45,9 +46,12 @@ pub(super) const EXPECTED_EVENTS: &[&str] = &[
     "late write",
     "lost reply",
     "pack",
+    "pin",
     "point restored",
+    "pruned in the copy",
     "recipients changed",
     "restart",
+    "restored from the copy",
     "restored with a key",
     "rollback",
     "seeded generation",
@@ -55,6 +59,8 @@ pub(super) const EXPECTED_EVENTS: &[&str] = &[
     "status: current",
     "status: damaged",
     "status: replaced",
+    "unpin",
+    "WAL copied",
     "WAL kept for an earlier generation",
     "wipe",
 ];
@@ -64,6 +70,10 @@ pub(super) struct Harness {
     pub bug: Option<InjectedBug>,
     primaries: [Arc<Mutex<Bucket>>; 2],
     pub secondary: Arc<Mutex<Bucket>>,
+    /// The second store.
+    pub copy: Arc<Mutex<Bucket>>,
+    /// The pins that were reported as set, and that nobody has begun to remove.
+    pub pins: Mutex<Vec<Pin>>,
     pub history: Mutex<History>,
     pub invariants: Mutex<Invariants>,
     /// Whom the archivers are now to encrypt to.
@@ -92,6 +102,8 @@ impl Harness {
             steps: Mutex::default(),
             primaries: Default::default(),
             secondary: Arc::default(),
+            copy: Arc::default(),
+            pins: Mutex::default(),
             history: Mutex::default(),
             invariants: Mutex::default(),
             started: Instant::now(),
@@ -133,6 +145,12 @@ impl Harness {
             let step = self.step(changed);
             self.steps.lock().unwrap().push(step);
         }
+    }
+
+    /// Whether the secondary has lost an object or an index.
+    pub fn has_lost_data(&self) -> bool {
+        let truth = self.invariants.lock().unwrap();
+        truth.has_damage || truth.lost_indexes > 0
     }
 
     pub fn log(&self, line: impl Display) {

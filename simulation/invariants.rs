@@ -16,6 +16,7 @@ use super::{
     history::{Database, History, State},
     limits::Races,
     network::Network,
+    pins,
 };
 use crate::{
     entry::{Entry, Sha256},
@@ -63,6 +64,7 @@ impl Invariants {
         match (old, new) {
             (_, Some(bytes)) if key == keys::INDEX => self.index_written(author, history, bytes)?,
             (Some(_), Some(_)) => bail!("{key} was overwritten"),
+            _ if key.ends_with(".pin") => {}
             (None, Some(bytes)) if is_wal => {
                 let added = self.chain.write(harness, history, key, bytes)?;
                 added.into_iter().for_each(|chunk| self.chunk_added(&chunk));
@@ -222,6 +224,9 @@ impl Invariants {
         if self.races.has_missed_damage(author) && !self.pruned_since(&old).is_empty() {
             harness.count("limit: damage during a prune");
             self.note_damage();
+        }
+        for pin in harness.pins.lock().unwrap().iter() {
+            pins::check_kept(pin, &old, &index)?;
         }
         if author.job == Some(Job::Accept) {
             self.acceptances.note_accepted(history, &index);

@@ -10,6 +10,7 @@ mod archiver;
 mod catalog_check;
 mod chain_invariants;
 mod config;
+mod copies;
 mod disturbance;
 mod faulty_store;
 mod harness;
@@ -18,6 +19,7 @@ mod invariants;
 mod keyring;
 mod limits;
 mod network;
+mod pins;
 mod restore_check;
 mod scenario;
 mod step;
@@ -141,4 +143,9 @@ fn pruning_a_kept_generations_last_commit_is_caught() {
 #[test]
 fn pruning_before_a_change_of_generation_is_accepted_is_caught() {
     assert_caught(InjectedBug::DropUnacceptedMarks, "rule 12");
+}
+
+#[test]
+fn pruning_without_reading_the_pins_is_caught() {
+    assert_caught(InjectedBug::HidePins, "the pinned backup");
 }

@@ -86,7 +86,7 @@ async fn run_with_faults(
         let interval = match archiver.job {
             Job::Follow => commit_interval / 2,
             Job::Backup => length / harness.config.backups,
-            Job::Prune => length / 4,
+            Job::Prune | Job::Pin | Job::Copy => length / 4,
             Job::Accept => length / 2,
         };
         loop {
@@ -156,7 +156,11 @@ async fn check_recovery(
         writer.commit_again();
         archivers[0].run().await.context("a fault-free backup failed")?;
     }
-    check_all_is_well(harness).await.context("after fault-free runs")
+    check_all_is_well(harness).await.context("after fault-free runs")?;
+    match archivers.iter().find(|archiver| archiver.job == Job::Copy) {
+        Some(copier) => copier.check_copy().await.context("after a fault-free copy"),
+        None => Ok(()),
+    }
 }
 
 /// `status` passes, and `--latest` gives the current commit without any earlier key.

@@ -10,7 +10,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 
-use super::{network::Network, step::Changed};
+use super::{config::Job, copies, network::Network, step::Changed};
 use crate::{
     store::{
         Condition, Download, Listing, Meta, Object, Store, StoreErrorKind, Upload, UploadPlan,
@@ -109,8 +109,9 @@ impl MemoryStore {
         let verb = if matches!(write, Write::Delete) { "DELETE" } else { "PUT" };
         let request = format!("{verb} {key}");
         let (harness, bucket, key) = (network.harness.clone(), self.bucket.clone(), key.to_owned());
-        if !Arc::ptr_eq(&bucket, &harness.secondary) {
-            harness.check(Err(anyhow!("the primary is only read, but got {request}")));
+        let is_copy = network.job == Some(Job::Copy);
+        if !Arc::ptr_eq(&bucket, if is_copy { &harness.copy } else { &harness.secondary }) {
+            harness.check(Err(anyhow!("the {} is only read, but got {request}", self.name)));
         }
         let author = network.clone();
         let effect = move || {
@@ -126,6 +127,10 @@ impl MemoryStore {
                 }
             };
             let old = bucket.lock().unwrap().set(&key, new.clone(), harness.now());
+            if is_copy {
+                harness.check(copies::after_write(&harness, &bucket.lock().unwrap(), &key, old));
+                return true;
+            }
             harness.check(harness.invariants.lock().unwrap().after_write(&author, &key, old, new));
             harness.record_step(Changed::Secondary);
             true
