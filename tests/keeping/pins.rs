@@ -145,3 +145,11 @@ fn a_pin_that_comes_too_late_fails_and_leaves_nothing() {
     pinning.wait().fails(1).says("pruned meanwhile");
     assert_eq!(pins(&cold), []);
 }
+
+#[test]
+fn the_history_page_shows_a_pin() {
+    let (cold, dir) = (followed(&fixture::history()[..2]), Bucket::dir());
+    pin(&cold, "audit-2026").run().ok();
+    archiver(["history", "--html"]).arg(dir.path("page.html")).secondary(&cold).run().ok();
+    assert!(String::from_utf8(dir.get("page.html")).unwrap().contains("audit-2026"));
+}

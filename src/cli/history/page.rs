@@ -109,11 +109,12 @@ impl Page {
             })
         });
         let backup = |it: &Entry| {
+            let pins = history.pins.iter().filter(|pin| pin.key == it.key);
             json!({
                 "time": it.committed_at().timestamp_millis(),
                 "commit": it.commit_seq,
                 "flags": format!(" --key {}", quoted(&it.key)),
-                "pins": Vec::<String>::new(),
+                "pins": Vec::from_iter(pins.map(|pin| &pin.name)),
             })
         };
         let period = options.period;

@@ -33,7 +33,7 @@ use crate::{
     hint::CommandLine,
     pipeline::{blocking, progress::Progress},
     postgres::{changes::table::TableChange, lsn::Lsn},
-    secondary::{Secondary, wal::chain::Chain},
+    secondary::{Secondary, pins::Pin, wal::chain::Chain},
     time::{self, Time},
 };
 
@@ -103,6 +103,7 @@ pub(crate) struct History {
     pub windows: Vec<Range>,
     pub gaps: Vec<Gap>,
     pub backups: Vec<Entry>,
+    pub pins: Vec<Pin>,
     /// Whether a command must name its generation to be clear.
     pub has_several_generations: bool,
     /// The damage that hides transactions. Each is a gap too.
@@ -179,6 +180,7 @@ pub(crate) async fn run(secondary: &Secondary, options: &HistoryOptions) -> Resu
         windows: windows.into_iter().map(|(_, range)| range).collect(),
         gaps,
         backups: catalog.backups().iter().filter(is_shown).cloned().collect(),
+        pins: secondary.read_pins(objects.inventory.objects()).await?.all,
         has_several_generations,
         problems,
         filter: sink.filter,
