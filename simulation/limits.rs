@@ -95,7 +95,16 @@ pub(super) fn of_order(
     if history.since(later.id()).any(|state| found.descends_from(state.id())) {
         return Some("limit: commits that a rollback undid");
     }
+    let undoes_found = |state: &Arc<State>| {
+        state.generation() == found.generation() && !state.descends_from(found.id())
+    };
     match succession(found.id(), later.id()) {
+        // A rollback undid both, and only the index knew that.
+        Some(Ordering::Less)
+            if truth.lost_indexes > 0 && history.since(later.id()).any(undoes_found) =>
+        {
+            Some("limit: rollback that a lost index hides")
+        }
         // It looks just like a rollback to `found`.
         Some(Ordering::Less) if was_adopted && config.stalls > 0 => {
             Some("limit: ordered by wrong clocks")
