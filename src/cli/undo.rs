@@ -12,6 +12,7 @@ use crate::{
         restore::RestoreOptions,
         undo::{self, Change, UndoOptions},
     },
+    secondary::pins::PinName,
 };
 
 const EXAMPLES: &str = "\
@@ -32,7 +33,7 @@ pub(super) struct Args {
     /// The commit with this number, which may be one that left a gap in the WAL
     #[arg(long, value_name = "N", group = "change", help_heading = HEADING)]
     seq: Option<u64>,
-    /// All that changed after this time, or after the backup with this key
+    /// All that changed after this time, or after the backup with this key or pin
     #[arg(long, value_name = "WHEN", group = "change", value_parser = parse_state)]
     #[arg(help_heading = HEADING)]
     since: Option<Select>,
@@ -93,11 +94,31 @@ impl Args {
     }
 }
 
-/// Every key holds `.tar`, which no time does.
+/// Every key holds `.tar`, which no time does. A pin whose name starts with a digit could be a
+/// mistyped time, so it needs `pin:` before it.
 fn parse_state(text: &str) -> Result<Select, String> {
+    if let Some(name) = text.strip_prefix("pin:") {
+        return Ok(Select::Pin(name.into()));
+    }
     if text.contains(".tar") {
         return Ok(Select::Key(text.into()));
     }
-    target::parse_time(text)
-        .map_err(|why| format!("{why}; or give a backup's key, as `list` shows it"))
+    let is_pin = text.starts_with(char::is_alphabetic) && text.parse::<PinName>().is_ok();
+    target::parse_time(text).or_else(|why| match is_pin {
+        true => Ok(Select::Pin(text.into())),
+        false => Err(format!("{why}; or give a backup's key, as `list` shows it, or pin:NAME")),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_word_is_a_pin_and_a_mistyped_time_is_not() {
+        assert_eq!(parse_state("before-migration"), Ok(Select::Pin("before-migration".into())));
+        assert_eq!(parse_state("pin:2026.1"), Ok(Select::Pin("2026.1".into())));
+        assert_eq!(parse_state("now"), Ok(Select::Latest));
+        assert!(parse_state("2026-06-13").is_err());
+    }
 }
