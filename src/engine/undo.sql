@@ -72,21 +72,50 @@ CREATE OR REPLACE FUNCTION pg_temp.undo_lookup(target pg_temp.undo_tables) RETUR
       atttypid = ANY ('{int2,int4,int8,text,varchar,uuid}'::regtype[]) AS is_plain,
       format('CASE num_nulls(t.%I) WHEN 0 THEN format(''%%s'', t.%1$I) END COLLATE "default"', name) AS text
     FROM unnest(target.columns) WITH ORDINALITY c(name, at) LEFT JOIN pg_attribute ON attrelid = target.name AND attname = name
-  ), live AS (SELECT format('ARRAY[%s]::text[]', string_agg(text, ', ' ORDER BY at)) AS "values" FROM c)
+  ), live AS (SELECT format('ARRAY[%s]::text[]', string_agg(text, ', ' ORDER BY at)) AS "values" FROM c
+  ), added AS (
+    -- A column that was added since holds a later write if it differs from what adding it gave to every row.
+    SELECT string_agg(format('CASE num_nulls(t.%I) WHEN 0 THEN format(''%%s'', t.%1$I) END COLLATE "default" IS DISTINCT FROM %L',
+      attname, array_to_string(attmissingval, '')), ' OR ') AS is_written
+    FROM pg_attribute WHERE attrelid = target.name AND attnum > 0 AND NOT attisdropped AND attgenerated = ''
+      AND attname <> ALL (target.columns)
+  )
   SELECT format($query$
     SELECT r.id, r.table_number, CASE
         WHEN count(t.ctid) = r.other_copies THEN CASE WHEN r.before IS NULL THEN 'before' WHEN r.after IS NULL THEN 'after' ELSE 'changed' END
         WHEN count(t.ctid) <> r.other_copies + r.copies THEN 'changed'
+        WHEN r.before IS NULL AND count(t.ctid) FILTER (WHERE %5$s) > r.other_copies THEN 'changed'
         WHEN bool_and(%1$s = r.before) THEN 'before' WHEN bool_and(%1$s = r.after) THEN 'after' ELSE 'changed' END AS state,
-      (array_agg(t.ctid))[:r.copies] AS places, min(CASE WHEN r.after IS NOT NULL THEN ROW(t.*)::text END) AS whole_row
+      (array_agg(t.ctid %6$s))[:r.copies] AS places, min(CASE WHEN r.after IS NOT NULL THEN ROW(t.*)::text END) AS whole_row
     FROM pg_temp.undo_rows r LEFT JOIN ONLY %2$s t ON %3$s
     WHERE r.table_number = %4$s GROUP BY r.id, r.table_number, r.before, r.after, r.copies, r.other_copies$query$,
     "values", target.name, coalesce(
       (SELECT string_agg(format('%s = (coalesce(r.before, r.after))[%s]', text, at)
          || CASE WHEN is_plain THEN format(' AND t.%I = (coalesce(r.before, r.after))[%s]::%s', name, at, type) ELSE '' END, ' AND ')
        FROM c WHERE is_key),
-      "values" || ' = coalesce(r.before, r.after)'), target.number)
-  FROM live
+      "values" || ' = coalesce(r.before, r.after)'), target.number, coalesce(is_written, 'false'), 'ORDER BY ' || is_written)
+  FROM live, added
+$$;
+
+-- Notes what each row is now. A value such as a regclass prints as it does in this script only with this search path.
+CREATE OR REPLACE PROCEDURE pg_temp.undo_note_states(target pg_temp.undo_tables) LANGUAGE plpgsql SET search_path = pg_catalog AS $$
+BEGIN
+  EXECUTE 'INSERT INTO pg_temp.undo_states ' || pg_temp.undo_lookup(target);
+END $$;
+
+-- Notes which of the wanted rows are now as `before`, and returns the ids of the others.
+CREATE OR REPLACE FUNCTION pg_temp.undo_note_outcomes(target pg_temp.undo_tables, wanted text, skipped int[], OUT refused int[])
+LANGUAGE plpgsql SET search_path = pg_catalog AS $$
+BEGIN
+  EXECUTE format('WITH put AS (INSERT INTO pg_temp.undo_states SELECT id, table_number,
+      CASE state WHEN ''before'' THEN ''undone'' ELSE ''conflict'' END, places
+      FROM (%s) now WHERE id IN (SELECT id FROM %s) RETURNING id, state)
+    SELECT array_agg(id) FROM put WHERE state = ''conflict''', pg_temp.undo_lookup(target), wanted) INTO refused USING skipped;
+END $$;
+
+-- A table's name alone may stand for a built-in type, such as `box`.
+CREATE OR REPLACE FUNCTION pg_temp.undo_row_type(name regclass) RETURNS regtype LANGUAGE sql AS $$
+  SELECT reltype::regtype FROM pg_class WHERE oid = name
 $$;
 
 -- Replaces the rows that are as `after` by those of `before`, and returns the ids of those that a unique key kept out.
@@ -98,7 +127,6 @@ DECLARE
   on_conflict text := CASE WHEN NOT EXISTS (SELECT FROM pg_index WHERE indrelid = target.name AND NOT indimmediate)
     AND NOT EXISTS (SELECT FROM pg_rewrite WHERE ev_class = target.name) THEN 'ON CONFLICT DO NOTHING' END;
   statement text;
-  refused int[];
 BEGIN
   EXECUTE format('DELETE FROM ONLY %s WHERE ctid = ANY (ARRAY(SELECT unnest(places) FROM %s AND r.after IS NOT NULL))',
     target.name, wanted) USING skipped;
@@ -110,7 +138,7 @@ BEGIN
       target.name, '(' || string_agg(quote_ident(attname), ', ' ORDER BY attnum) || ')',
       string_agg(CASE WHEN attname = ANY (target.columns)
         THEN format('r.before[%s]::%s', array_position(target.columns, attname::text COLLATE "default"), format_type(atttypid, -1))
-        WHEN attname IS NOT NULL THEN format('(r.whole_row::%s).%I', target.name, attname) END, ', ' ORDER BY attnum),
+        WHEN attname IS NOT NULL THEN format('(r.whole_row::%s).%I', pg_temp.undo_row_type(target.name), attname) END, ', ' ORDER BY attnum),
       wanted, is_there, on_conflict)
     FROM unnest(ARRAY[true, false]) is_there LEFT JOIN pg_attribute ON attrelid = target.name AND attnum > 0
       AND NOT attisdropped AND attgenerated = '' AND (is_there OR attname = ANY (target.columns))
@@ -118,22 +146,41 @@ BEGIN
   LOOP
     EXECUTE statement USING skipped;
   END LOOP;
-  EXECUTE format('WITH put AS (INSERT INTO pg_temp.undo_states SELECT id, table_number,
-      CASE state WHEN ''before'' THEN ''undone'' ELSE ''conflict'' END, places
-      FROM (%s) now WHERE id IN (SELECT id FROM %s) RETURNING id, state)
-    SELECT array_agg(id) FROM put WHERE state = ''conflict''', pg_temp.undo_lookup(target), wanted) INTO refused USING skipped;
-  RETURN refused;
+  RETURN pg_temp.undo_note_outcomes(target, wanted, skipped);
 END $$;
 
--- The ids of the rows whose undoing has broken a foreign key: a row without its parent, or a parent that is still needed.
+-- The condition that the change removed the row `r` of `target`, or gave it other values in these columns.
+CREATE OR REPLACE FUNCTION pg_temp.undo_differs(target pg_temp.undo_tables, relation oid, numbers int2[]) RETURNS text LANGUAGE sql AS $$
+  SELECT concat('(r.after IS NULL', string_agg(format(' OR r.before[%s] IS DISTINCT FROM r.after[%1$s]', at), ''), ')')
+  FROM unnest(target.columns) WITH ORDINALITY c(name, at) JOIN pg_attribute ON attrelid = relation AND attname = name
+  WHERE attnum = ANY (numbers)
+$$;
+
+-- The query for the referenced values that the change took from parents, and that those have not got back.
+CREATE OR REPLACE FUNCTION pg_temp.undo_lost_parents(parent oid, numbers int2[]) RETURNS text LANGUAGE sql AS $$
+  SELECT string_agg(format('SELECT %s FROM pg_temp.undo_rows r WHERE r.table_number = %s AND r.before IS NOT NULL AND %s
+      AND NOT EXISTS (SELECT FROM pg_temp.undo_states s WHERE s.id = r.id AND s.state IN (''before'', ''undone''))',
+    list, t.number, pg_temp.undo_differs(t, parent, numbers)), ' UNION ALL ')
+  FROM pg_temp.undo_tables t, LATERAL (
+    SELECT string_agg(format('r.before[%s]::%s AS %I', at, format_type(atttypid, -1), attname), ', ' ORDER BY attnum) AS list
+    FROM unnest(t.columns) WITH ORDINALITY c(name, at) JOIN pg_attribute ON attrelid = parent AND attname = c.name
+    WHERE attnum = ANY (numbers) HAVING count(*) = cardinality(numbers)) referenced
+  WHERE parent IN (SELECT t.name UNION SELECT relid FROM pg_partition_ancestors(t.name))
+$$;
+
+-- The ids of the rows whose undoing has broken a foreign key: a row without its own parent, or a parent that is still needed.
 CREATE OR REPLACE FUNCTION pg_temp.undo_orphans(skipped int[]) RETURNS int[] LANGUAGE plpgsql AS $$
 DECLARE
   link record;
+  children text;
   ids int[];
   orphans int[] := '{}';
 BEGIN
   FOR link IN
-    SELECT t.number, t.name, is_child,
+    SELECT t.number, t.name, is_child, pg_temp.undo_lost_parents(confrelid, confkey) AS lost_parents,
+      -- NOT VALID tolerates old orphans: those of a table that this script made again, and those whose reference stays the same.
+      CASE WHEN convalidated THEN 'true' WHEN age(k.xmin) <= 0 THEN 'false'
+        ELSE pg_temp.undo_differs(t, conrelid, conkey) END AS needs_parent,
       (SELECT CASE relkind WHEN 'r' THEN 'ONLY ' ELSE '' END || oid::regclass FROM pg_class WHERE oid = conrelid) AS child,
       (SELECT CASE relkind WHEN 'r' THEN 'ONLY ' ELSE '' END || oid::regclass FROM pg_class WHERE oid = confrelid) AS parent,
       (SELECT ARRAY[string_agg(format('p.%I OPERATOR(%s.%s) c.%I', p.attname, oprnamespace::regnamespace, oprname, c.attname), ' AND '),
@@ -141,18 +188,24 @@ BEGIN
          FROM unnest(conkey, confkey, conpfeqop) pair(child, parent, equals) JOIN pg_operator o ON o.oid = equals
          JOIN pg_attribute c ON c.attrelid = conrelid AND c.attnum = child
          JOIN pg_attribute p ON p.attrelid = confrelid AND p.attnum = parent) AS sql
-    FROM pg_temp.undo_tables t, unnest(ARRAY[true, false]) is_child, pg_constraint
-    WHERE contype = 'f' AND conparentid = 0 AND (convalidated OR NOT is_child) AND CASE WHEN is_child THEN conrelid ELSE confrelid END
-      IN (SELECT t.name UNION SELECT relid FROM pg_partition_ancestors(t.name))
+    FROM pg_temp.undo_tables t, unnest(ARRAY[true, false]) is_child, pg_constraint k
+    WHERE contype = 'f' AND conparentid = 0 AND (NOT is_child OR to_jsonb(k) ->> 'conenforced' IS DISTINCT FROM 'false')
+      AND CASE WHEN is_child THEN conrelid ELSE confrelid END IN (SELECT t.name UNION SELECT relid FROM pg_partition_ancestors(t.name))
   LOOP
+    children := format('SELECT array_agg(s.id) FROM pg_temp.undo_states s JOIN ONLY %s c ON c.ctid = s.places[1]
+      JOIN pg_temp.undo_rows r ON r.id = s.id AND r.before IS NOT NULL WHERE s.table_number = %s AND s.state = ''undone''
+      AND num_nulls(%s) = 0', link.name, link.number, link.sql[2]);
+    -- A later row that took the key of a parent is another parent.
+    IF link.is_child AND link.lost_parents IS NOT NULL THEN
+      EXECUTE format('WITH p AS MATERIALIZED (%s) %s AND EXISTS (SELECT FROM p WHERE %s)', link.lost_parents, children, link.sql[1]) INTO ids;
+      orphans := orphans || ids;
+    END IF;
     EXECUTE CASE WHEN link.is_child
-      THEN format('SELECT array_agg(s.id) FROM pg_temp.undo_states s JOIN ONLY %s c ON c.ctid = s.places[1]
-        JOIN pg_temp.undo_rows r ON r.id = s.id AND r.before IS NOT NULL WHERE s.table_number = %s AND s.state = ''undone''
-        AND num_nulls(%s) = 0 AND NOT EXISTS (SELECT FROM %s p WHERE %s)', link.name, link.number, link.sql[2], link.parent, link.sql[1])
+      THEN format('%s AND %s AND NOT EXISTS (SELECT FROM %s p WHERE %s)', children, link.needs_parent, link.parent, link.sql[1])
       ELSE format('SELECT array_agg(s.id) FROM (SELECT id, whole_row::%s AS old FROM pg_temp.undo_states WHERE table_number = %s
           AND state = ''after'' AND whole_row IS NOT NULL AND id NOT IN (SELECT unnest($1)) OFFSET 0) s, LATERAL (SELECT (s.old).*) p
         WHERE EXISTS (SELECT FROM %s c WHERE %s AND NOT EXISTS (SELECT FROM %s p WHERE %4$s))',
-        link.name, link.number, link.child, link.sql[1], link.parent) END INTO ids USING skipped;
+        pg_temp.undo_row_type(link.name), link.number, link.child, link.sql[1], link.parent) END INTO ids USING skipped;
     orphans := orphans || ids;
   END LOOP;
   RETURN orphans;
@@ -188,7 +241,7 @@ BEGIN
   LOOP
     DELETE FROM pg_temp.undo_states;
     FOR target IN SELECT * FROM pg_temp.undo_tables LOOP
-      EXECUTE 'INSERT INTO pg_temp.undo_states ' || pg_temp.undo_lookup(target);
+      CALL pg_temp.undo_note_states(target);
     END LOOP;
     ANALYZE pg_temp.undo_states (id, table_number, state);
     -- Each attempt that meets conflicts is rolled back, and the next leaves those rows out.
@@ -220,7 +273,17 @@ END $$;
 
 CREATE OR REPLACE FUNCTION pg_temp.undo_report()
 RETURNS TABLE ("table" text, undone int, already_undone int, changed_since int, in_conflict int) LANGUAGE plpgsql AS $$
+DECLARE
+  root regclass;
 BEGIN
+  -- An update of a key or of a partition key looks like a delete and an insert, and here only the delete was taken back.
+  FOR root IN
+    SELECT coalesce(pg_partition_root(name), name)
+    FROM pg_temp.undo_tables JOIN pg_temp.undo_rows ON table_number = number JOIN pg_temp.undo_results USING (id)
+    GROUP BY 1 HAVING bool_or(after IS NULL AND state = 'undone') AND bool_or(before IS NULL AND state <> 'undone') ORDER BY 1
+  LOOP
+    RAISE WARNING '%: look for duplicates, since a row that came back may be an older version of one that was changed again', root;
+  END LOOP;
   FOR "table", undone, already_undone, changed_since, in_conflict IN
     SELECT label, sum(copies * (state = 'undone')::int), sum(copies * (state = 'before')::int),
       sum(copies * (state = 'changed')::int), sum(copies * (state = 'conflict')::int)

@@ -1,4 +1,4 @@
-// An app on zeropg. Each line of input is `{sql, way}`, and each line of output `{rows, error, commitSeq}`.
+// An app on zeropg. Each line of input is `{sql, way}`, and each line of output `{rows, warnings, error, commitSeq}`.
 import { createInterface } from 'node:readline'
 import { ZeroPG } from '@zeropg/objectstore-fs'
 import { DirStore } from './dir-store.mjs'
@@ -9,9 +9,10 @@ const db = await ZeroPG.open({ store: new DirStore(process.argv[2]), leaseTtlMs:
 
 for await (const line of createInterface({ input: process.stdin })) {
   const { sql, way } = JSON.parse(line)
-  const answer = {}
+  const answer = { warnings: [] }
+  const onNotice = (notice) => notice.severity === 'WARNING' && answer.warnings.push(notice.message)
   try {
-    const results = way === 'transaction' ? await db.transaction((tx) => tx.exec(sql)) : await db.raw.exec(sql)
+    const results = way === 'transaction' ? await db.transaction((tx) => tx.exec(sql, { onNotice })) : await db.raw.exec(sql)
     answer.rows = results.findLast((it) => it.fields.length > 0)?.rows ?? []
   } catch (error) {
     answer.error = error.message

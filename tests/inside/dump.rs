@@ -36,6 +36,27 @@ fn an_object_that_it_cannot_write_is_named_and_no_dump_is_printed() {
 }
 
 #[test]
+fn revoked_privileges_and_children_are_written_and_stored_settings_are_named() {
+    let (mut app, mut other) = (App::start(PGLITE), App::start(PGLITE));
+    app.write(
+        "CREATE ROLE clerk; CREATE ROLE guest; CREATE TYPE mood AS ENUM ('sad');
+         REVOKE USAGE ON SCHEMA public FROM PUBLIC; GRANT CREATE ON SCHEMA public TO PUBLIC;
+         REVOKE ALL ON TYPE mood FROM PUBLIC; GRANT USAGE ON TYPE mood TO clerk;
+         ALTER ROLE clerk SET work_mem = '8MB'; ALTER DATABASE postgres SET lock_timeout = '9s';
+         CREATE TABLE animals (name text); CREATE TABLE cats () INHERITS (animals); INSERT INTO cats VALUES ('tom')",
+    );
+    app.command(&["dump", "--table", "animals"]).run().ok().prints("INSERT INTO public.cats");
+    let run = app.command(&["dump"]).run().ok().says("`ALTER ROLE clerk SET work_mem` is left out");
+    let dump = run.says("`ALTER DATABASE postgres SET lock_timeout` is left out").stdout;
+    other.must("transaction", &dump);
+    let privileges = other.read(
+        "SELECT concat(has_schema_privilege('guest', 'public', 'USAGE'), has_schema_privilege('guest', 'public', 'CREATE'),
+           has_type_privilege('guest', 'mood', 'USAGE'), has_type_privilege('clerk', 'mood', 'USAGE')) AS held",
+    );
+    assert_eq!(privileges[0]["held"], "ftft");
+}
+
+#[test]
 fn an_extension_is_created_and_the_apps_temporary_objects_are_not() {
     let mut app = App::start("0.4.6");
     app.write(

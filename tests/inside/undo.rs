@@ -102,6 +102,53 @@ fn later_writes_survive_and_are_counted_and_a_second_run_does_nothing() {
 }
 
 #[test]
+fn no_later_write_is_lost_and_no_row_gets_another_parent() {
+    let mut app = App::start(PGLITE);
+    let parts: Vec<_> = include_str!("later-writes.sql").split("\n\n").collect();
+    app.write(parts[0]);
+    let bad = app.write(parts[1]);
+    app.write(parts[2]);
+    let undo = |more: &[&str]| app.command(&["undo", "--seq", &bad.seq]).args(more).run().ok();
+    undo(&["--table", "animals"]).says("public.kittens: put back 1 deleted row");
+    let script = undo(&[]).stdout;
+
+    let answer = app.must("transaction", &script);
+    let report = answer["rows"].as_array().unwrap();
+    for expected in [
+        counts("public.notes", [1, 0, 1, 0]),
+        counts("public.secrets", [1, 0, 0, 1]),
+        counts("public.mail", [1, 0, 0, 1]),
+        counts("public.loose", [1, 0, 0, 1]),
+        counts("public.links", [2, 0, 0, 0]),
+    ] {
+        assert!(report.contains(&expected), "{expected} is not in {answer}");
+    }
+    let warnings = answer["warnings"].as_array().unwrap().iter().map(|it| it.as_str().unwrap());
+    let doubled: Vec<_> =
+        warnings.filter_map(|it| it.split_once(": look for duplicates")).map(|it| it.0).collect();
+    assert_eq!(doubled, ["events", "renumbered"]);
+
+    let once = app.read(CONTENTS);
+    for (table, rows) in [
+        ("notes", "(1,bad,later,new)"),
+        ("tags", "(a,later)"),
+        ("secrets", "(2,8)"),
+        ("mail", "(2,cy)"),
+        ("loose", "(2,99,old)"),
+        ("legacy", "(99)"),
+        ("box", "(1,old,later)"),
+        ("links", "(1,notes) (2,notes)"),
+        ("kittens", "(tom)"),
+    ] {
+        let sql =
+            format!("SELECT string_agg(t::text, ' ' ORDER BY t::text) AS rows FROM {table} t");
+        assert_eq!(app.read(&sql)[0]["rows"], rows, "{table}");
+    }
+    app.must("transaction", &script);
+    assert_eq!(app.read(CONTENTS), once);
+}
+
+#[test]
 fn what_cannot_be_taken_back_is_named_and_a_partial_script_says_so() {
     let (mut app, dir) = (App::start(PGLITE), Bucket::dir());
     app.write("CREATE TABLE a AS SELECT 1 AS id, 'x' AS gone; CREATE TABLE b AS SELECT 1 AS id, 'x' AS wiped");
@@ -109,7 +156,8 @@ fn what_cannot_be_taken_back_is_named_and_a_partial_script_says_so() {
     dir.put("undo.sql", "earlier");
     let undo = |more: &[&str]| app.command(&["undo", "--seq", &bad.seq]).args(more).run();
     let run = undo(&["--output", dir.path("undo.sql").to_str().unwrap()]).fails(1);
-    run.says("the table public.a was altered: it had `gone text`");
+    run.says("the table public.a was altered: it had `gone text`")
+        .says("and changes to its rows are not taken back");
     assert_eq!((dir.keys().len(), dir.get("undo.sql")), (1, b"earlier".to_vec()));
     assert!(!undo(&["--table", "b"]).ok().stdout.contains("PARTIAL"));
 

@@ -203,6 +203,12 @@ export const PROPERTIES = `
     SELECT 'pg_proc'::regclass, oid, 2, format('REVOKE ALL ON ROUTINE %s FROM PUBLIC;', oid::regprocedure)
     FROM pg_proc WHERE proacl IS NOT NULL AND oid >= ${FIRST_USER_OID}
     UNION ALL
+    SELECT 'pg_type'::regclass, oid, 2, format('REVOKE ALL ON TYPE %s FROM PUBLIC;', oid::regtype)
+    FROM pg_type WHERE typacl IS NOT NULL AND oid >= ${FIRST_USER_OID}
+    UNION ALL
+    SELECT 'pg_namespace'::regclass, oid, 2, 'REVOKE USAGE ON SCHEMA public FROM PUBLIC;'
+    FROM pg_namespace WHERE nspname = 'public' AND NOT has_schema_privilege('public', oid, 'USAGE')
+    UNION ALL
     SELECT catalog, oid, 3, format('GRANT %s%s ON %s TO %s%s;', privilege_type, ' (' || quote_ident(attname) || ')', target,
       ${roleName('grantee')}, CASE WHEN is_grantable THEN ' WITH GRANT OPTION' END)
     FROM (
@@ -211,9 +217,11 @@ export const PROPERTIES = `
       UNION ALL SELECT 'pg_class'::regclass, attrelid, attname, 'TABLE ' || attrelid::regclass, attacl, 0
       FROM pg_attribute WHERE attacl IS NOT NULL AND NOT attisdropped
       UNION ALL SELECT 'pg_proc'::regclass, oid, NULL, 'ROUTINE ' || oid::regprocedure, proacl, proowner FROM pg_proc WHERE proacl IS NOT NULL
+      UNION ALL SELECT 'pg_type'::regclass, oid, NULL, 'TYPE ' || oid::regtype, typacl, typowner FROM pg_type WHERE typacl IS NOT NULL
       UNION ALL SELECT 'pg_namespace'::regclass, oid, NULL, 'SCHEMA ' || oid::regnamespace, nspacl, nspowner FROM pg_namespace
     ) granted(catalog, oid, attname, target, acl, owner), aclexplode(acl)
-    WHERE grantee <> owner AND (oid >= ${FIRST_USER_OID} OR grantee >= ${FIRST_USER_OID})
+    WHERE grantee <> owner AND (oid >= ${FIRST_USER_OID} OR grantee >= ${FIRST_USER_OID}
+      OR target = 'SCHEMA public' AND grantee = 0 AND privilege_type = 'CREATE')
     UNION ALL
     SELECT classoid, objoid, 4, format('COMMENT ON %s %s IS %L;',
       CASE WHEN objsubid > 0 THEN 'COLUMN' WHEN type = 'table constraint' THEN 'CONSTRAINT' ELSE replace(upper(type), ' OBJECT', '') END,

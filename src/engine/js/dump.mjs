@@ -14,6 +14,13 @@ import { batches, run, select } from './wire.mjs'
 /** @param {string} warning */
 const warn = (warning) => emit({ warning })
 
+/** The settings of roles and of this database, without their values, which may be secret. */
+const STORED_SETTINGS = `
+  SELECT concat('ALTER ', CASE WHEN setrole <> 0 THEN 'ROLE ' || setrole::regrole || CASE WHEN setdatabase <> 0 THEN ' IN ' ELSE '' END
+    WHEN setdatabase = 0 THEN 'ROLE ALL' END, 'DATABASE ' || quote_ident(datname), ' SET ', split_part(setting, '=', 1))
+  FROM pg_db_role_setting LEFT JOIN pg_database d ON d.oid = setdatabase, unnest(setconfig) setting
+  WHERE setdatabase = 0 OR datname = current_database() ORDER BY 1`
+
 /**
  * The tables with their parts, but for a part that needs another table, such as a foreign key.
  * @param {SchemaObject[]} schema @param {Table[]} tables
@@ -72,6 +79,7 @@ export default async function dump(cluster, { tables: names, database }) {
   for (const { name, files } of isWhole && database === null ? await otherDatabases(cluster) : []) {
     if (files.length > 0) warn(`the database ${name} has tables too, and is left out; dump it with --database`)
   }
+  for (const [setting] of isWhole ? await select(pg, STORED_SETTINGS) : []) warn(`\`${setting}\` is left out; set it again by hand`)
 
   write(`${BEGIN_SCRIPT}SET LOCAL client_min_messages = warning;\n\n`)
   for (const { sql, properties } of early) write(`${sql}${properties}\n\n`)

@@ -106,7 +106,7 @@ export async function readSchema(pg) {
   }
   for (const [catalog, oid, statement] of await select(pg, PROPERTIES)) {
     const object = objects.get(makerOf(`${catalog}/${oid}`))
-    const isOwn = object?.id === `${catalog}/${oid}` || (catalog === 'pg_class' && object?.kind !== 'extension')
+    const isOwn = object?.id === `${catalog}/${oid}` || (['pg_class', 'pg_type'].includes(catalog) && object?.kind !== 'extension')
     if (object && isOwn) object.properties += `\n${statement}`
   }
   return [...objects.values()]

@@ -18,7 +18,7 @@ import { select } from './wire.mjs'
  * @property {boolean} isUnlogged
  * @property {boolean} isOfExtension
  * @property {string | null} userRows For an extension's table, the clause that selects the rows that it does not make itself.
- * @property {string[]} ancestors The ids of the tables that it is a partition of.
+ * @property {string[]} ancestors The ids of the tables that it is a partition of, or inherits from.
  * @property {TableColumn[]} columns
  * @property {string[]} key The columns of its primary key, or else of a unique index that allows no NULL.
  */
@@ -30,7 +30,8 @@ export async function readTables(pg) {
       'spellings', ARRAY[c.oid::regclass::text, nspname || '.' || relname, quote_ident(relname), relname::text],
       'isOfExtension', EXISTS (SELECT FROM pg_depend WHERE classid = c.tableoid AND objid = c.oid AND deptype = 'e'),
       'userRows', (SELECT extcondition[array_position(extconfig, c.oid)] FROM pg_extension WHERE c.oid = ANY (extconfig)),
-      'ancestors', ARRAY(SELECT relid::oid::text FROM pg_partition_ancestors(c.oid)),
+      'ancestors', ARRAY(WITH RECURSIVE line(id) AS (SELECT c.oid UNION SELECT inhparent FROM pg_inherits JOIN line ON inhrelid = id)
+        SELECT id::text FROM line),
       'columns', ARRAY(SELECT json_build_object('number', attnum, 'name', attname, 'quoted', quote_ident(attname),
           'isGenerated', attgenerated <> '')
         FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped ORDER BY attnum),
@@ -46,7 +47,7 @@ export async function readTables(pg) {
   })
 }
 
-/** The tables that the user named, with their partitions. @param {Table[]} tables @param {string[]} names */
+/** The tables that the user named, with their partitions and children. @param {Table[]} tables @param {string[]} names */
 export function chooseTables(tables, names) {
   const chosen = names.flatMap((name) => {
     const exact = tables.filter((it) => it.name === name)

@@ -38,7 +38,8 @@ export function planSchema(before, after, tables) {
     if (was.kind === 'table' && was.sql !== became.sql) altered.add(was.id).add(became.id)
     else if (altered.has(was.table ?? '')) continue
     const what = became.label === was.label ? `altered${difference(was, became)}` : `renamed to ${became.identity}`
-    irreversible.push(`the ${was.label} was ${what}`)
+    const rows = altered.has(was.id) ? ', and changes to its rows are not taken back' : ''
+    irreversible.push(`the ${was.label} was ${what}${rows}`)
   }
 
   const isIntact = (/** @type {SchemaObject} */ it) => !altered.has(it.table ?? '')
