@@ -8,7 +8,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-const STORAGE_DOMAINS: [&str; 8] = [
+const STORAGE_DOMAINS: [&str; 9] = [
     ".amazonaws.com",
     ".googleapis.com",
     ".core.windows.net",
@@ -17,9 +17,10 @@ const STORAGE_DOMAINS: [&str; 8] = [
     ".digitaloceanspaces.com",
     ".wasabisys.com",
     ".tigris.dev",
+    ".storage.dev",
 ];
 
-/// The path that `typed` means. One that exists always means itself.
+/// The path that `typed` means. One whose first part exists always means itself.
 ///
 /// The error completes a sentence about the path. It does not repeat it, as it may be a secret.
 pub(crate) fn interpret(typed: &Path) -> Result<PathBuf, String> {
@@ -27,6 +28,9 @@ pub(crate) fn interpret(typed: &Path) -> Result<PathBuf, String> {
         return Ok(typed.into());
     };
     let (first, rest) = text.split_once('/').unwrap_or((text, ""));
+    if Path::new(first).exists() {
+        return Ok(typed.into());
+    }
     // No shell expands `~` after `--flag=`, in a config file or in a container's variables.
     if first == "~" {
         let home = std::env::home_dir().filter(|home| home.is_absolute());
@@ -68,8 +72,8 @@ fn mistake(first: &str, text: &str) -> Option<&'static str> {
 /// Whether it is `remote:`, `user@host:` or `host:port`, and not a name with a time of day in it.
 fn names_remote(name: &str) -> bool {
     let Some((before, after)) = name.split_once(':') else { return false };
-    let mut around = before.bytes().rev().take(2).chain(after.bytes().take(2));
-    let is_time = before.len() >= 2 && after.len() >= 2 && around.all(|it| it.is_ascii_digit());
+    let has_hour = matches!(before.as_bytes(), [.., b'0'..=b'9' | b'T', b'0'..=b'9']);
+    let is_time = has_hour && after.bytes().take_while(u8::is_ascii_digit).count() == 2;
     !is_time || before.parse::<Ipv4Addr>().is_ok()
 }
 

@@ -76,7 +76,9 @@ pub(crate) fn days_before(time: Time, days: u32) -> Time {
 ///
 /// It must carry its offset. A zone's abbreviation will not do: `CST` is three different zones.
 pub(crate) fn parse(text: &str) -> Result<Time, String> {
-    if text.to_lowercase().contains("ago") && has_ambiguous_unit(&text.replace("ago", "")) {
+    if text.to_lowercase().contains("ago")
+        && has_ambiguous_unit(text.trim_end().trim_end_matches(['a', 'g', 'o', 'A', 'G', 'O']))
+    {
         return Err("M is ambiguous; write \"1min ago\" or \"1 month ago\"".into());
     }
     parse_at(text, Utc::now()).ok_or_else(|| {

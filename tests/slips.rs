@@ -137,7 +137,9 @@ fn the_spellings_of_other_tools_mean_the_same_as_ours() {
     dir.put("archiver.toml", "keep_daily = 7");
     let wanted = kept(plan().arg("--gfs-daily=7"));
     assert_eq!(kept(plan().arg("--config").arg(dir.path("archiver.toml"))), wanted);
-    assert_eq!(kept(plan().env("ARCHIVER_KEEP_DAILY", "7")), wanted);
+    let by_variable = plan().arg("--keep-last=1").env("ARCHIVER_KEEP_DAILY", "7").run().ok();
+    let by_variable = by_variable.says("set ARCHIVER_GFS_DAILY").json()["kept"].take();
+    assert_eq!(by_variable, kept(plan().arg("--keep-last=1")));
 }
 
 #[test]

@@ -3,7 +3,6 @@
 use anyhow::Result;
 
 use super::{
-    accept::AutoAcceptArgs,
     copy_target::{CopyTargetArgs, without_prefix},
     fleet::{self, FleetArgs, Row},
     output::Output,
@@ -41,8 +40,6 @@ pub(super) struct Args {
     #[command(flatten)]
     target: CopyTargetArgs,
     #[command(flatten)]
-    generations: AutoAcceptArgs,
-    #[command(flatten)]
     thaw: ThawArgs,
     #[command(flatten)]
     fleet: FleetArgs,
@@ -52,7 +49,7 @@ impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
         let mut options = CopyOptions {
             policy: self.target.policy(self.no_retention)?,
-            auto_accept: self.generations.auto_accept,
+            auto_accept: self.target.copy_auto_accept,
             dry_run: self.dry_run,
             ..CopyOptions::default()
         };

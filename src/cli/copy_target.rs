@@ -33,6 +33,9 @@ pub(super) struct CopyTargetArgs {
     /// Promise that no two archivers write to it at once
     #[arg(long)]
     copy_single_writer: bool,
+    /// Copy even if it holds only another database's backups, which its rules may then delete
+    #[arg(long)]
+    pub copy_auto_accept: bool,
     /// The provider's class for its archives
     #[arg(long, value_name = "CLASS")]
     copy_storage_class: Option<String>,

@@ -187,7 +187,7 @@ impl Args {
         }
         let copy_options = CopyOptions {
             policy: self.copy.policy(self.retention.no_retention)?,
-            auto_accept: backup.auto_accept,
+            auto_accept: self.copy.copy_auto_accept,
             ..CopyOptions::default()
         };
         Ok(Settings {

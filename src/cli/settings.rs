@@ -49,7 +49,7 @@ pub(super) fn parse<T: Parser>() -> Result<(T, Vec<String>), clap::Error> {
     let matches = spellings::interpret_paths(T::command()).try_get_matches_from(&args);
     let matches = matches.map_err(|error| spellings::explain(error, &root, &args))?;
     let parsed = T::from_arg_matches(&matches).map_err(|error| error.format(&mut root))?;
-    Ok((parsed, idle_flags(&root, &matches)))
+    Ok((parsed, [idle_flags(&root, &matches), ignored_variables()].concat()))
 }
 
 fn idle_flags(root: &Command, matches: &ArgMatches) -> Vec<String> {
@@ -63,6 +63,20 @@ fn idle_flags(root: &Command, matches: &ArgMatches) -> Vec<String> {
     let idle = (of_copy.map(|name| (name, "copy-to")).chain(DEPENDENT_FLAGS))
         .filter(|(flag, needed)| is_given(flag) == Some(true) && is_given(needed) == Some(false));
     idle.map(|(flag, needed)| format!("--{flag} has no effect without --{needed}")).collect()
+}
+
+/// Our variable for one that has another tool's name. That is not read in its place: it may have been
+/// set, with no effect, for years, and would start to delete backups.
+fn proper_variable(source: &str) -> Option<String> {
+    let proper = variable(&flag_name(source.strip_prefix(VARIABLE_PREFIX)?));
+    (proper != source.to_uppercase().replace('-', "_")).then_some(proper)
+}
+
+fn ignored_variables() -> Vec<String> {
+    let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    let warn =
+        |name: String| Some(format!("{name} has no effect; set {}", proper_variable(&name)?));
+    names.filter_map(warn).collect()
 }
 
 pub(super) fn variable(flag: &str) -> String {
@@ -181,6 +195,9 @@ fn read_variables(known: &BTreeSet<&str>) -> Result<Layer, String> {
     for (source, value) in std::env::vars_os().filter(|(_, value)| !value.is_empty()) {
         let source = source.to_string_lossy().into_owned();
         let Some(name) = source.strip_prefix(VARIABLE_PREFIX).map(flag_name) else { continue };
+        if proper_variable(&source).is_some() {
+            continue;
+        }
         if known.contains(name.as_str()) {
             let value = value.into_string().map_err(|_| format!("{source} is not UTF-8"))?;
             // A value that came from a file often ends with its newline.

@@ -94,6 +94,9 @@ fn check_unneeded(catalog: &Catalog, backup: &Entry) -> Result<()> {
             "{backup} is the newest backup, which is never deleted; take a newer one first"
         ));
     }
+    if catalog.backups().iter().rfind(|it| catalog.is_sound(it)).is_some_and(is_it) {
+        return Err(usage!("{backup} is the newest backup that is sound; take a newer one first"));
+    }
     let is_last_of = |name: &&str| catalog.backups_of(name).next_back().is_some_and(is_it);
     if generation::candidates(&catalog.index).iter().any(is_last_of) {
         return Err(usage!(

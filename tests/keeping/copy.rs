@@ -208,3 +208,29 @@ fn a_fleet_is_copied_to_the_same_paths() {
     assert_eq!(copy(&root, &vault).arg("--fleet").run().ok().json()["total"], 2);
     assert_eq!(vault.archives(), root.archives());
 }
+
+#[test]
+fn the_copy_is_not_pruned_for_a_backup_with_no_hash_or_of_another_database() {
+    let ((cold, _), vault, other) = (three_backups(), Bucket::dir(), Bucket::dir());
+    cold.edit_json(INDEX, |index| {
+        index["backups"][2].as_object_mut().unwrap().remove("sha256");
+    });
+    copy(&cold, &vault).run().ok();
+    copy(&cold, &vault).arg("--keep-last=1").run().ok().says("not pruned");
+
+    backup(&fixture::second_generation().bucket(), &other).run().ok();
+    copy(&other, &vault).arg("--keep-last=1").env("ARCHIVER_AUTO_ACCEPT", "true").run().fails(2);
+    assert_eq!(vault.entries().len(), 3);
+}
+
+#[test]
+fn a_pin_keeps_the_copy_of_a_backup_that_the_secondary_has_lost() {
+    let ((cold, entries), vault) = (three_backups(), Bucket::dir());
+    copy(&cold, &vault).run().ok();
+    pin(&cold, "launch").args(["--key", key(&entries[0])]).run().ok();
+    cold.edit_json(INDEX, |index| drop(index["backups"].as_array_mut().unwrap().remove(0)));
+    cold.delete(key(&entries[0]));
+    cold.delete(&format!("{}.json", key(&entries[0])));
+    copy(&cold, &vault).arg("--keep-last=1").run().ok();
+    assert_eq!(listed_keys(&vault), [key(&entries[0]), key(&entries[2])]);
+}

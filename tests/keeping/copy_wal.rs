@@ -154,3 +154,12 @@ fn a_damaged_chunk_is_not_copied_and_a_lost_one_is_put_back() {
     copy(&cold, &vault).run().ok();
     assert_eq!(wal_of(&vault), wal_of(&cold));
 }
+
+#[test]
+fn a_chunk_that_neither_store_has_fails_the_copy_until_verify_marks_it() {
+    let (cold, vault) = (followed(&fixture::history()[..3]), Bucket::dir());
+    cold.delete(&chunk_key(2));
+    copy(&cold, &vault).run().exits(3).says("chunk 2");
+    verify_all(&cold).run().exits(3);
+    copy(&cold, &vault).run().ok();
+}

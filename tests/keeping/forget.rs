@@ -71,3 +71,11 @@ fn it_names_the_wal_that_loses_its_base() {
     assert_eq!(windows(&cold), [(seq(1), seq(2))]);
     verify_all(&cold).run().ok();
 }
+
+#[test]
+fn it_refuses_the_newest_sound_backup() {
+    let (cold, entries) = three_backups();
+    cold.put(key(&entries[2]), "cut short");
+    forget(&cold, &entries[1]).run().fails(2).says("newest backup that is sound");
+    forget(&cold, &entries[0]).run().ok();
+}

@@ -23,6 +23,7 @@ pub fn archiver(args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Archiver {
         .env("TMPDIR", &path)
         // Whatever a test forgets to set, no request leaves this process's own sockets.
         .env("AWS_EC2_METADATA_DISABLED", "true")
+        .env("GCE_METADATA_HOST", refusing_endpoint().trim_start_matches("http://"))
         .env("AWS_ENDPOINT_URL", refusing_endpoint())
         .env("AWS_REGION", "us-east-1")
         .env("AWS_ACCESS_KEY_ID", "nobody")

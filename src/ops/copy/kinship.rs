@@ -32,7 +32,7 @@ pub(super) async fn check(source: &Side<'_>, target: &Side<'_>, auto_accept: boo
     }
     Err(usage!(
         "{} holds the backups of another database than {}, and nothing was copied; give each \
-         database a place of its own, or --auto-accept if this one is meant to replace that",
+         database a place of its own, or --copy-auto-accept if this one is meant to replace that",
         target.secondary.store.url(""),
         source.secondary.store.url("")
     ))

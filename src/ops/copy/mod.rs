@@ -79,14 +79,34 @@ pub(crate) async fn run(
         if Copier::load(source, target, options).await?.attempt(&mut report).await? == Step::Stale {
             continue;
         }
-        report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        if options.policy.has_rules() && !options.dry_run && report.failed.is_empty() {
-            let options = PruneOptions { policy: options.policy.clone(), ..Default::default() };
-            report.retention = Some(prune(target, &options).await?);
+        if options.policy.has_rules() && report.failed.is_empty() {
+            prune_target(target, options, &mut report).await?;
         }
+        report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         return Ok(report);
     }
     bail!("the stores changed under {MAX_ATTEMPTS} attempts in a row; run the copy again")
+}
+
+async fn prune_target(
+    target: &Secondary,
+    options: &CopyOptions,
+    report: &mut CopyReport,
+) -> Result<()> {
+    if options.dry_run {
+        report.warnings.push("a dry run does not show what the copy's rules would delete".into());
+    } else if let Some(newest) =
+        target.read_index().await?.newest().filter(|it| it.sha256.is_none())
+    {
+        report.warnings.push(format!(
+            "the copy is not pruned, since nothing shows that {newest} is sound; `archiver verify` \
+             on the copy checks it"
+        ));
+    } else {
+        let options = PruneOptions { policy: options.policy.clone(), ..Default::default() };
+        report.retention = Some(prune(target, &options).await?);
+    }
+    Ok(())
 }
 
 pub(crate) fn check_apart(source: &Secondary, target: &Secondary) -> Result<()> {
@@ -124,6 +144,7 @@ impl<'a> Copier<'a> {
         let (last_chunk, now) = (target.objects.chain.last(), target.secondary.clock.now());
         let plan = Plan::new(&source.catalog, &target.catalog, last_chunk, &options.policy, now);
         report.note_problems(&source.catalog, &plan);
+        self.note_lost_chunks(&plan.wal, report);
         if options.dry_run {
             report.note_planned(&plan, &self.missing_wal(&plan.wal));
             return Ok(Step::Done);

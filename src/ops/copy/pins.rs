@@ -22,7 +22,9 @@ impl Copier<'_> {
         let (source, twins) = (&self.source.catalog, Twins::among(index.backups()));
         let mut given = Vec::new();
         for pin in pins {
-            let Some(twin) = source.pinned(pin).into_iter().find_map(|it| twins.of(it)) else {
+            let twin = source.pinned(pin).into_iter().find_map(|it| twins.of(it));
+            // The source may have lost the backup since it was copied.
+            let Some(twin) = twin.or_else(|| pin.backups(index, |_| false).first().copied()) else {
                 report.warnings.push(format!("the pin {} lacks its backup in the copy", pin.name));
                 continue;
             };

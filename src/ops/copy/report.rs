@@ -74,9 +74,10 @@ impl CopyReport {
         for why in &source.pins.broken {
             self.note_failed("backups/pins/", why.clone());
         }
+        let has_intact = source.backups().iter().any(|it| source.is_intact(it));
         for backup in &plan.broken {
             let why = format!("{backup} is damaged: {}", source.damage(backup).unwrap_or_default());
-            match backup.is_damaged_in_store() {
+            match backup.is_damaged_in_store() && has_intact {
                 true => self.warnings.push(format!("{why}; it is not copied")),
                 false => self.note_failed(&backup.key, why),
             }

@@ -54,6 +54,23 @@ impl Copier<'_> {
         missing
     }
 
+    /// Fails the copy for a wanted chunk that neither store has, unless `verify` has marked the loss.
+    pub(super) fn note_lost_chunks(&self, ranges: &[WalRange], report: &mut CopyReport) {
+        let (source, target) = (&self.source, &self.target);
+        let after_mark = source.catalog.index.wal_damage().map_or(0, |it| it.saturating_add(1));
+        let floor = target.catalog.index.wal_floor().map_or(0, |floor| floor.chunk);
+        for range in ranges {
+            let first = range.first_chunk.max(after_mark).max(floor);
+            let last = range.last_chunk.min(source.objects.chain.last());
+            if let Some(hole) = source.objects.chain.last_hole(first, last)
+                && target.objects.chain.last_hole(hole.first, hole.last).is_some()
+                && source.catalog.problems.contains(&hole.to_string())
+            {
+                report.note_failed("wal/", hole.to_string());
+            }
+        }
+    }
+
     pub(super) async fn copy_wal(
         &self,
         ranges: &[WalRange],

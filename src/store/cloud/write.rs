@@ -54,7 +54,7 @@ impl Cloud {
         }
         match sent {
             Ok(reply) if reply.header("etag").is_some() => Ok(Some(version(&reply))),
-            Ok(_) => self.confirm_write(call).await.map(Some),
+            Ok(_) => self.confirm_write(call, condition).await.map(Some),
             Err(failure) if is_unmet(&failure, condition) => Ok(None),
             Err(failure) if failure.status() == Some(501) && !self.bucket.single_writer => {
                 Err(StoreErrorKind::Unsupported.error(format!(
@@ -66,11 +66,12 @@ impl Cloud {
         }
     }
 
-    /// A success without an ETag may be a proxy's own, so the object must be seen at its size.
-    async fn confirm_write(&self, call: &Call) -> Result<Version> {
+    /// A success without an ETag may be a proxy's own, so a new object of its size must be seen.
+    async fn confirm_write(&self, call: &Call, condition: Condition<'_>) -> Result<Version> {
         let stored = self.head_reply(&call.key).await?;
         let whole = stored.filter(|reply| size(reply) == Some(call.body_bytes()));
-        whole.as_ref().map(version).ok_or_else(|| self.explain(call, Failure::unconfirmed()))
+        let new = whole.as_ref().map(version).filter(|it| Some(it) != condition.expected());
+        new.ok_or_else(|| self.explain(call, Failure::unconfirmed()))
     }
 
     async fn send_if(&self, call: &Call, condition: Condition<'_>) -> Result<Reply, Failure> {

@@ -14,12 +14,13 @@ const GROUP_WRITE: u32 = 0o020;
 /// Gives `new` the owner and group of `parent`, as far as this user and the file system allow.
 pub(super) fn inherit(new: &File, parent: &Path) {
     let (Ok(parent), Ok(own)) = (fs::metadata(parent), new.metadata()) else { return };
-    if own.uid() != parent.uid() {
+    let is_for_another_user = own.uid() != parent.uid();
+    if is_for_another_user {
         let _ = fchown(new, Some(parent.uid()), None);
     }
     let has_group = own.gid() == parent.gid() || fchown(new, None, Some(parent.gid())).is_ok();
     // A service may hold the directory through its group, and our umask would then lock it out.
-    if has_group && parent.mode() & GROUP_WRITE != 0 {
+    if is_for_another_user && has_group && parent.mode() & GROUP_WRITE != 0 {
         let as_owner = (own.mode() & 0o700) >> 3;
         let _ = new.set_permissions(Permissions::from_mode(own.mode() & 0o7777 | as_owner));
     }
