@@ -34,7 +34,8 @@ fn a_base_that_is_ahead_gives_the_right_names_and_no_state_before_what_it_holds(
         keep_up(&primary, &cold);
     }
 
-    assert_eq!(changes(&history(&cold).run().ok()), ["books: 50 deleted; ledger: 1 inserted"]);
+    let shown = history(&cold).run().ok().prints("commit 3 cannot be shown");
+    assert_eq!(changes(&shown)[2..], ["books: 50 deleted; ledger: 1 inserted"]);
     let before = |at: usize| {
         archiver(["restore", "--dry-run", "--before", &all[at]["xid"].to_string()]).secondary(&cold)
     };
