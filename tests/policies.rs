@@ -98,13 +98,15 @@ fn the_primary_is_read_and_cannot_be_changed(app: Cloud) {
         archiver(words.split(' ')).arg("--json").primary_on(&reader.cloud).secondary(&cold).run()
     };
     run("backup-once").outcome("skipped");
+    // Once it holds a database, it would be refused as a secondary before any write is tried.
+    on(&reader, "backup-once").primary(&fixture::small().bucket()).run().fails(1).says("denied");
+    assert!(app.keys().is_empty());
     app.fill(&fixture::small().bucket());
     let before = app.keys();
     run("backup-once").outcome("created");
     for words in ["archive-wal", "status", "doctor", "backup-once --fleet"] {
         run(words).ok();
     }
-    on(&reader, "backup-once").primary(&fixture::small().bucket()).run().fails(1).says("denied");
     assert_eq!(app.keys(), before);
 }
 
