@@ -187,7 +187,7 @@ fn wrong_settings_say_what_to_give() {
         ("--size big", "500MB"),
         ("--months 0", "--months"),
         ("--storage-price NaN", "0.02"),
-        ("--schedule often", "five fields"),
+        ("--schedule 0*", "five fields"),
         ("--schedule @every999d --months 1", "more --months"),
         ("--secondary gcs://cold", "gs://"),
         ("--keep-last 0", "keep nothing"),
