@@ -5,7 +5,6 @@ import threading
 from collections.abc import Iterator
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from urllib.parse import parse_qs
 
 import pytest
 
@@ -38,8 +37,8 @@ class Handler(BaseHTTPRequestHandler):
         self.reply(403, "")
 
     def do_POST(self) -> None:
-        form = parse_qs(self.rfile.read(int(self.headers["Content-Length"])).decode())
-        self.reply(200, json.dumps({"access_token": form["refresh_token"][0], "expires_in": 3600}))
+        grant = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        self.reply(200, json.dumps({"access_token": grant["refresh_token"], "expires_in": 3600}))
 
 
 @pytest.fixture
