@@ -151,9 +151,7 @@ fn continues(stray: &Entry, catalog: &Catalog) -> bool {
     let counts_on = last.is_none_or(|last| {
         last.point.commit_seq < stray.commit_seq && stray.encryption() == Encryption::NONE
     });
-    // A key has its commit's time to the second.
-    let order = |point: &Point| (point.committed_at.timestamp(), point.commit_seq);
     let ends = catalog.windows.iter().filter_map(|window| window.reached.clone());
     let mut commits = catalog.backups().iter().map(Entry::point).chain(ends);
-    counts_on && commits.all(|commit| order(&commit) < order(&stray.point()))
+    counts_on && commits.all(|commit| commit.key_order() < stray.point().key_order())
 }
