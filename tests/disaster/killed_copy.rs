@@ -4,7 +4,7 @@ use crate::{
     check::{RestoreChecker, rows},
     kill_point::{KillPoint, record_requests},
     rounds::*,
-    story::{follow, windows},
+    scenario::{follow, windows},
     support::*,
 };
 

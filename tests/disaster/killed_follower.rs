@@ -6,7 +6,7 @@ use crate::{
     check::{RestoreChecker, rows},
     kill_point::{KillPoint, record_requests},
     rounds::*,
-    story::{self, archive_wal, follow, windows},
+    scenario::{self, archive_wal, follow, windows},
     support::{fixture::State, peer::Writer, *},
 };
 
@@ -48,7 +48,7 @@ fn kill_followers(states: &[State], killed: Range<usize>) {
 
 #[test]
 fn a_killed_follower_leaves_no_gap() {
-    kill_followers(&story::story(), 0..story::LARGE + 1);
+    kill_followers(&scenario::scenario(), 0..scenario::LARGE + 1);
 }
 
 #[test]

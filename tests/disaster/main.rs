@@ -7,8 +7,8 @@ mod support;
 #[path = "../recovery/runbook_text.rs"]
 mod runbook_text;
 #[allow(dead_code)]
-#[path = "../pitr/story.rs"]
-mod story;
+#[path = "../pitr/scenario.rs"]
+mod scenario;
 
 mod back_and_forth;
 mod check;

@@ -40,7 +40,7 @@ async function placeOf(color, top, bottom) {
 }
 
 const scenarios = {
-  async story({ count, oddName, xid }) {
+  async scenario({ count, oddName, xid }) {
     assert.equal(await shown(), count)
     await search('<b>')
     await rows.click()

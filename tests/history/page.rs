@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::{
     helpers::*,
-    statements::{ODD_NAME, story},
+    statements::{ODD_NAME, scenario},
     support::{
         peer::Writer,
         tools::{repo_path, tool},
@@ -27,7 +27,7 @@ fn in_browser(scenario: &str, page: &Path, expected: &Value) -> Value {
 
 #[test]
 fn the_page_appears_whole_or_not_at_all() {
-    let (cold, out) = (story().bucket(), Bucket::dir());
+    let (cold, out) = (scenario().bucket(), Bucket::dir());
     let write = |name| history(&cold).arg("--html").arg(out.path(name));
     write("missing/page.html").run().fails(1);
     write("").run().fails(2);
@@ -41,10 +41,10 @@ fn the_page_appears_whole_or_not_at_all() {
 #[test]
 #[ignore = "needs Chromium"]
 fn names_stay_text_and_a_copied_command_works() {
-    let (cold, out) = (story().bucket(), Bucket::dir());
+    let (cold, out) = (scenario().bucket(), Bucket::dir());
     let all = transactions(history(&cold).arg("--html").arg(out.path("page.html")));
     let expected = json!({"count": all.len(), "oddName": ODD_NAME, "xid": all[3]["xid"]});
-    let copied = in_browser("story", &out.path("page.html"), &expected);
+    let copied = in_browser("scenario", &out.path("page.html"), &expected);
     let words = shlex::split(copied.as_str().unwrap()).unwrap();
     let report = archiver(&words[1..]).arg("--json").run().ok().json();
     assert_eq!(report["next"]["lsn"], all[3]["lsn"]);

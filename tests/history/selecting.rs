@@ -2,13 +2,13 @@
 
 use crate::{
     helpers::*,
-    statements::story,
+    statements::scenario,
     support::{tools::repo_path, *},
 };
 
 #[test]
 fn destructive_keeps_what_may_have_destroyed_data() {
-    let run = history(&story().bucket()).arg("--destructive").run().ok();
+    let run = history(&scenario().bucket()).arg("--destructive").run().ok();
     let rows: Vec<_> = changes(&run).into_iter().filter(|it| !it.starts_with("ledger:")).collect();
     let expected = [
         "users: 1000 updated",
@@ -27,7 +27,7 @@ fn destructive_keeps_what_may_have_destroyed_data() {
 
 #[test]
 fn a_table_is_found_by_any_name_that_it_had_and_by_its_parent() {
-    let cold = story().bucket();
+    let cold = scenario().bucket();
     let of = |name| changes(&history(&cold).args(["--table", name]).run().ok());
     let people = of("people");
     assert_eq!(people, of("public.users"));
@@ -41,7 +41,7 @@ fn a_table_is_found_by_any_name_that_it_had_and_by_its_parent() {
 
 #[test]
 fn a_period_includes_both_of_its_ends() {
-    let cold = story().bucket();
+    let cold = scenario().bucket();
     let all = transactions(history(&cold));
     let [since, until] = [1, 3].map(|at| all[at]["time"].as_str().unwrap());
     assert_eq!(transactions(history(&cold).args(["--since", since, "--until", until])), all[1..=3]);

@@ -24,7 +24,7 @@ const BACK_UP: &str = "-- back up";
 
 /// Each commit's statements, and the row that each of its transactions must get.
 #[rustfmt::skip]
-const STORY: &[(&str, &[&str])] = &[
+const SCENARIO: &[(&str, &[&str])] = &[
     ("INSERT INTO users SELECT g FROM generate_series(1, 1000) g;
       INSERT INTO shop.orders SELECT g, g * 5 FROM generate_series(1, 200) g",
         &["users: 1000 inserted; shop.orders: 200 inserted"]),
@@ -89,14 +89,14 @@ const STORY: &[(&str, &[&str])] = &[
         &["shop.orders: 1 deleted, dropped; shop.orders: created, 1 inserted"]),
 ];
 
-/// The secondary after the story, with the last commit.
-pub fn story_on(label: &str, open: impl Fn(&Bucket) -> Writer) -> State {
+/// The secondary after the scenario, with the last commit.
+pub fn scenario_on(label: &str, open: impl Fn(&Bucket) -> Writer) -> State {
     let name = format!("statements-{label}");
     let build = |cold: &Bucket, capture: &mut dyn FnMut(_)| {
         let primary = Bucket::dir();
         let mut writer = open(&primary);
         writer.sql(SET_UP);
-        for (sql, _) in STORY {
+        for (sql, _) in SCENARIO {
             keep_up(&primary, cold);
             match *sql {
                 COMPACT => drop(writer.compact()),
@@ -114,8 +114,8 @@ pub fn story_on(label: &str, open: impl Fn(&Bucket) -> Writer) -> State {
     fixture::cached(&name, include_str!("statements.rs"), build).remove(0)
 }
 
-pub fn story() -> State {
-    story_on("default", Writer::open)
+pub fn scenario() -> State {
+    scenario_on("default", Writer::open)
 }
 
 fn check(state: &State) {
@@ -124,13 +124,13 @@ fn check(state: &State) {
     let own = |rows: Vec<String>| {
         Vec::from_iter(rows.into_iter().filter(|it| !it.starts_with("ledger:")))
     };
-    let expected = |story: &[(&str, &[&str])]| {
-        Vec::from_iter(story.iter().flat_map(|(_, rows)| *rows).map(ToString::to_string))
+    let expected = |scenario: &[(&str, &[&str])]| {
+        Vec::from_iter(scenario.iter().flat_map(|(_, rows)| *rows).map(ToString::to_string))
     };
-    assert_eq!(own(changes(&history(&cold).run().ok())), expected(STORY));
+    assert_eq!(own(changes(&history(&cold).run().ok())), expected(SCENARIO));
 
     // From the second backup on, whose catalogs are in other files than at first.
-    let later = &STORY[STORY.iter().position(|(sql, _)| *sql == BACK_UP).unwrap()..];
+    let later = &SCENARIO[SCENARIO.iter().position(|(sql, _)| *sql == BACK_UP).unwrap()..];
     let all = transactions(history(&cold));
     let since = all[all.len() - expected(later).len()]["time"].as_str().unwrap();
     let copy = state.copy();
@@ -141,34 +141,34 @@ fn check(state: &State) {
 
 #[test]
 fn postgres_16() {
-    check(&story_on("0.2", |bucket| Writer::open_on("0.2.17", bucket)));
+    check(&scenario_on("0.2", |bucket| Writer::open_on("0.2.17", bucket)));
 }
 
 #[test]
 fn postgres_17() {
-    check(&story_on("0.4", |bucket| Writer::open_on("0.4.6", bucket)));
+    check(&scenario_on("0.4", |bucket| Writer::open_on("0.4.6", bucket)));
 }
 
 #[test]
 fn postgres_18() {
-    check(&story());
+    check(&scenario());
 }
 
 #[test]
 fn postgres_19() {
-    check(&story_on("0.6", |bucket| Writer::open_on("0.6.3", bucket)));
+    check(&scenario_on("0.6", |bucket| Writer::open_on("0.6.3", bucket)));
 }
 
 #[test]
 fn without_full_page_writes() {
     let open =
         |bucket: &Bucket| Writer::open_with_variable(bucket, "ZEROPG_FULL_PAGE_WRITES", "off");
-    check(&story_on("no-images", open));
+    check(&scenario_on("no-images", open));
 }
 
 #[test]
 fn the_json_names_each_table_and_its_xid_restores_the_state_before() {
-    let cold = story().bucket();
+    let cold = scenario().bucket();
     let all = transactions(history(&cold));
     let deletion = &all[3];
     let table = |schema, name, deleted| json!({"schema": schema, "name": name, "inserted": 0, "updated": 0, "deleted": deleted, "truncated": false, "dropped": false});

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::{
-    story::*,
+    scenario::*,
     support::{fixture::State, peer::Writer, *},
 };
 

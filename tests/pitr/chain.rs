@@ -1,13 +1,13 @@
 //! A broken chain is found and never crossed.
 
-use crate::{story::*, support::*};
+use crate::{scenario::*, support::*};
 
 /// Spoils the chunk with the given key.
 type Flaw<'a> = &'a dyn Fn(&Bucket, &str);
 
 #[test]
 fn a_missing_damaged_or_foreign_chunk_is_exit_3_and_names_the_last_good_point() {
-    let story = story();
+    let scenario = scenario();
     let other = followed(&fixture::history()[..5]);
     let flaws: [Flaw; 4] = [
         &|cold, key| cold.delete(key),
@@ -15,8 +15,8 @@ fn a_missing_damaged_or_foreign_chunk_is_exit_3_and_names_the_last_good_point() 
         &|cold, key| cold.edit(key, |bytes| bytes.truncate(100)),
         &|cold, key| cold.put(key, other.get(key)),
     ];
-    let whole = followed(&story[..5]);
-    let (last_good, wanted) = (&story[1].commit, &story[4].commit);
+    let whole = followed(&scenario[..5]);
+    let (last_good, wanted) = (&scenario[1].commit, &scenario[4].commit);
     for flaw in flaws {
         let (cold, datadir) = (Bucket::dir(), Datadir::new());
         cold.mirror(&whole);
@@ -34,39 +34,42 @@ fn a_missing_damaged_or_foreign_chunk_is_exit_3_and_names_the_last_good_point() 
 
 #[test]
 fn a_damaged_or_foreign_last_chunk_is_reported_and_the_follower_starts_anew() {
-    let story = story();
+    let scenario = scenario();
     let other = followed(&fixture::history()[..3]);
     for is_foreign in [false, true] {
-        let cold = followed(&story[..3]);
+        let cold = followed(&scenario[..3]);
         let last = wal_keys(&cold).pop().unwrap();
         cold.put(&last, if is_foreign { other.get(&last) } else { b"junk".to_vec() });
-        plan(&cold, "--seq", story[2].commit.seq)
+        plan(&cold, "--seq", scenario[2].commit.seq)
             .run()
             .fails(3)
-            .says(&story[1].commit.committed_at);
+            .says(&scenario[1].commit.committed_at);
         Datadir::restored(&cold);
 
-        assert!(archive_wal(&story[3].bucket(), &cold).run().ok().json()["gap"].is_string());
-        follow(&story[4..5], &cold);
-        plan(&cold, "--seq", story[4].commit.seq).run().ok();
+        assert!(archive_wal(&scenario[3].bucket(), &cold).run().ok().json()["gap"].is_string());
+        follow(&scenario[4..5], &cold);
+        plan(&cold, "--seq", scenario[4].commit.seq).run().ok();
     }
 }
 
 #[test]
 fn a_flaw_before_the_base_does_not_stop_a_restore() {
-    let story = story();
-    let cold = followed(&story[..=COMPACTION + 1]);
-    backup(&story[COMPACTION + 1].bucket(), &cold).run().ok();
-    follow(&story[NEW_LIFE..=NEW_LIFE], &cold);
+    let scenario = scenario();
+    let cold = followed(&scenario[..=COMPACTION + 1]);
+    backup(&scenario[COMPACTION + 1].bucket(), &cold).run().ok();
+    follow(&scenario[NEW_LIFE..=NEW_LIFE], &cold);
     cold.delete(&wal_keys(&cold)[1]);
-    assert_eq!(rows_at(&cold, "--seq", story[NEW_LIFE].commit.seq), story[NEW_LIFE].commit.digest);
+    assert_eq!(
+        rows_at(&cold, "--seq", scenario[NEW_LIFE].commit.seq),
+        scenario[NEW_LIFE].commit.digest
+    );
 }
 
 #[test]
 fn a_flaw_inside_the_window_makes_the_follower_start_a_new_one() {
-    let story = story();
+    let scenario = scenario();
     for is_missing in [true, false] {
-        let cold = followed(&story[..5]);
+        let cold = followed(&scenario[..5]);
         let spoilt = wal_keys(&cold).remove(1);
         if is_missing {
             cold.delete(&spoilt);
@@ -75,9 +78,9 @@ fn a_flaw_inside_the_window_makes_the_follower_start_a_new_one() {
             archiver(["verify"]).secondary(&cold).run().exits(3);
         }
         list(&cold).run().ok().says("chunk 2");
-        archive_wal(&story[4].bucket(), &cold).run().ok().says("gap").says("chunk 2");
-        follow(&story[NEW_LIFE..=NEW_LIFE], &cold);
-        for commit in [4, NEW_LIFE].map(|at| &story[at].commit) {
+        archive_wal(&scenario[4].bucket(), &cold).run().ok().says("gap").says("chunk 2");
+        follow(&scenario[NEW_LIFE..=NEW_LIFE], &cold);
+        for commit in [4, NEW_LIFE].map(|at| &scenario[at].commit) {
             plan(&cold, "--to-time", &commit.committed_at).run().ok();
         }
     }
@@ -85,31 +88,31 @@ fn a_flaw_inside_the_window_makes_the_follower_start_a_new_one() {
 
 #[test]
 fn a_base_that_is_gone_is_replaced_and_a_damaged_backup_is_restored_from_the_wal() {
-    let story = story();
-    let cold = followed(&story[..2]);
+    let scenario = scenario();
+    let cold = followed(&scenario[..2]);
     let lose = |entry: &serde_json::Value| {
         cold.delete(key(entry));
         archiver(["verify", "--all"]).secondary(&cold).run().exits(3);
     };
     let first = cold.entries().remove(0);
-    lose(&backup(&story[1].bucket(), &cold).run().outcome("created"));
+    lose(&backup(&scenario[1].bucket(), &cold).run().outcome("created"));
     assert_eq!(
-        plan(&cold, "--seq", story[1].commit.seq).run().ok().json()["backup"]["key"],
+        plan(&cold, "--seq", scenario[1].commit.seq).run().ok().json()["backup"]["key"],
         first["key"]
     );
 
     lose(&first);
-    plan(&cold, "--to-time", &story[1].commit.committed_at).run().fails(3).says("damaged");
-    archive_wal(&story[2].bucket(), &cold).run().ok().says("no base");
-    follow(&story[3..4], &cold);
-    plan(&cold, "--seq", story[3].commit.seq).run().ok();
+    plan(&cold, "--to-time", &scenario[1].commit.committed_at).run().fails(3).says("damaged");
+    archive_wal(&scenario[2].bucket(), &cold).run().ok().says("no base");
+    follow(&scenario[3..4], &cold);
+    plan(&cold, "--seq", scenario[3].commit.seq).run().ok();
 }
 
 #[test]
 fn a_lost_index_makes_no_gap() {
-    let story = story();
-    let cold = followed(&story[..1]);
+    let scenario = scenario();
+    let cold = followed(&scenario[..1]);
     cold.delete(INDEX);
-    follow(&story[2..3], &cold);
-    assert_eq!(windows(&cold), [(story[0].commit.seq, story[2].commit.seq)]);
+    follow(&scenario[2..3], &cold);
+    assert_eq!(windows(&cold), [(scenario[0].commit.seq, scenario[2].commit.seq)]);
 }

@@ -5,7 +5,7 @@ mod chain;
 mod follow;
 mod prune;
 mod rollback;
-mod story;
+mod scenario;
 #[path = "../support/mod.rs"]
 mod support;
 mod targets;

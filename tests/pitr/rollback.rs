@@ -1,15 +1,15 @@
 //! A rollback uses numbers and LSNs a second time. No restore may mix the two histories up.
 
 use crate::{
-    story::*,
+    scenario::*,
     support::{fixture::State, peer::Writer, *},
 };
 
-/// The story's commits 3 and 4 as they were made again, after a rollback to commit 2.
+/// The scenario's commits 3 and 4 as they were made again, after a rollback to commit 2.
 fn again() -> Vec<State> {
-    let story = story();
-    fixture::cached("rolled-back", &story[1].commit.committed_at, |bucket, capture| {
-        bucket.mirror(&story[1].bucket());
+    let scenario = scenario();
+    fixture::cached("rolled-back", &scenario[1].commit.committed_at, |bucket, capture| {
+        bucket.mirror(&scenario[1].bucket());
         let mut writer = Writer::open(bucket);
         (0..2).for_each(|_| capture(writer.commit()));
     })
@@ -17,11 +17,11 @@ fn again() -> Vec<State> {
 
 #[test]
 fn a_backup_of_an_undone_commit_is_no_base_and_its_number_and_time_are_refused() {
-    let (story, again) = (story(), again());
-    let cold = followed(&story[..2]);
-    let undone = backup(&story[2].bucket(), &cold).run().outcome("created");
+    let (scenario, again) = (scenario(), again());
+    let cold = followed(&scenario[..2]);
+    let undone = backup(&scenario[2].bucket(), &cold).run().outcome("created");
     follow(&again[1..], &cold);
-    let (seq, time) = (story[2].commit.seq, &story[2].commit.committed_at);
+    let (seq, time) = (scenario[2].commit.seq, &scenario[2].commit.committed_at);
     assert_eq!(again[0].commit.seq, seq);
 
     plan(&cold, "--seq", seq).run().fails(2).says(key(&undone));
@@ -35,12 +35,12 @@ fn a_backup_of_an_undone_commit_is_no_base_and_its_number_and_time_are_refused()
 
 #[test]
 fn a_window_that_starts_at_an_old_commit_does_not_swallow_the_times_that_were_undone() {
-    let (story, again) = (story(), again());
-    let cold = followed(&story[..3]);
-    archive_wal(&story[1].bucket(), &cold).run().ok().says("rolled back");
+    let (scenario, again) = (scenario(), again());
+    let cold = followed(&scenario[..3]);
+    archive_wal(&scenario[1].bucket(), &cold).run().ok().says("rolled back");
     follow(&again, &cold);
-    plan(&cold, "--to-time", &story[4].commit.committed_at).run().fails(1).says("rollback");
-    let seen = plan(&cold, "--to-time", &story[2].commit.committed_at).run().ok().json();
-    assert_eq!(seen["stoppedAt"]["commitSeq"], story[2].commit.seq);
-    plan(&cold, "--seq", story[2].commit.seq).run().fails(2).says("--to-time");
+    plan(&cold, "--to-time", &scenario[4].commit.committed_at).run().fails(1).says("rollback");
+    let seen = plan(&cold, "--to-time", &scenario[2].commit.committed_at).run().ok().json();
+    assert_eq!(seen["stoppedAt"]["commitSeq"], scenario[2].commit.seq);
+    plan(&cold, "--seq", scenario[2].commit.seq).run().fails(2).says("--to-time");
 }

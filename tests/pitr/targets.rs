@@ -3,18 +3,18 @@
 use chrono::TimeDelta;
 
 use crate::{
-    story::*,
+    scenario::*,
     support::{index::time, *},
 };
 
 #[test]
 fn commits_times_and_lsns_restore_across_compactions_restarts_and_a_killed_writer() {
-    let story = story();
-    let cold = followed(&story[..LOST]);
-    assert_eq!(windows(&cold), [(story[0].commit.seq, story[LOST - 1].commit.seq)]);
+    let scenario = scenario();
+    let cold = followed(&scenario[..LOST]);
+    assert_eq!(windows(&cold), [(scenario[0].commit.seq, scenario[LOST - 1].commit.seq)]);
     assert_eq!(cold.entries().len(), 1, "one base serves them all");
 
-    for state in &story[1..LOST] {
+    for state in &scenario[1..LOST] {
         let commit = &state.commit;
         let by_seq = plan(&cold, "--seq", commit.seq).run().ok().json()["stoppedAt"].take();
         let by_time =
@@ -25,26 +25,26 @@ fn commits_times_and_lsns_restore_across_compactions_restarts_and_a_killed_write
         );
         assert_eq!(by_seq["time"], by_time["time"]);
     }
-    for commit in [COMPACTION, LARGE, RAGGED].map(|at| &story[at].commit) {
+    for commit in [COMPACTION, LARGE, RAGGED].map(|at| &scenario[at].commit) {
         assert_eq!(rows_at(&cold, "--seq", commit.seq), commit.digest, "commit {}", commit.seq);
     }
-    for commit in [NEW_LIFE, RAGGED + 1].map(|at| &story[at].commit) {
+    for commit in [NEW_LIFE, RAGGED + 1].map(|at| &scenario[at].commit) {
         assert_eq!(rows_at(&cold, "--to-time", &commit.committed_at), commit.digest);
     }
 
     // One byte short of the large commit's end leaves all 20 MB of it out.
-    let large = plan(&cold, "--to-time", &story[LARGE].commit.committed_at).run().ok().json();
+    let large = plan(&cold, "--to-time", &scenario[LARGE].commit.committed_at).run().ok().json();
     let end = lsn(&large["stoppedAt"]["lsn"]);
-    assert_eq!(rows_at(&cold, "--to-lsn", show_lsn(end - 1)), story[LARGE - 1].commit.digest);
+    assert_eq!(rows_at(&cold, "--to-lsn", show_lsn(end - 1)), scenario[LARGE - 1].commit.digest);
 }
 
 #[test]
 fn a_dropped_table_is_whole_just_before_even_in_a_new_primary() {
-    let story = story();
-    let cold = followed(&story[RAGGED..LOST]);
-    let before = &story[DROP - 1].commit;
+    let scenario = scenario();
+    let cold = followed(&scenario[RAGGED..LOST]);
+    let before = &scenario[DROP - 1].commit;
     let planned = plan(&cold, "--seq", before.seq).run().ok().json();
-    assert_eq!(planned["next"]["commitSeq"], story[DROP].commit.seq);
+    assert_eq!(planned["next"]["commitSeq"], scenario[DROP].commit.seq);
     let just_before = time(planned["next"]["time"].as_str().unwrap()) - TimeDelta::milliseconds(1);
     let as_psql =
         (just_before + TimeDelta::hours(2)).format("%Y-%m-%d %H:%M:%S%.3f+02").to_string();
@@ -65,11 +65,11 @@ fn a_dropped_table_is_whole_just_before_even_in_a_new_primary() {
 
 #[test]
 fn a_later_base_is_used_and_a_plain_restore_says_that_the_wal_goes_further() {
-    let story = story();
-    let cold = followed(&story[..=NEW_LIFE]);
-    let later = backup(&story[NEW_LIFE].bucket(), &cold).run().outcome("created");
-    follow(&story[LARGE..=RAGGED], &cold);
-    let (datadir, wanted) = (Datadir::new(), &story[RAGGED].commit);
+    let scenario = scenario();
+    let cold = followed(&scenario[..=NEW_LIFE]);
+    let later = backup(&scenario[NEW_LIFE].bucket(), &cold).run().outcome("created");
+    follow(&scenario[LARGE..=RAGGED], &cold);
+    let (datadir, wanted) = (Datadir::new(), &scenario[RAGGED].commit);
     let run = restore(&cold, &datadir).args(["--seq", &wanted.seq.to_string()]).run().ok();
     assert_eq!(run.json()["backup"], later);
     assert_eq!(datadir.digest(), wanted.digest);
@@ -79,40 +79,40 @@ fn a_later_base_is_used_and_a_plain_restore_says_that_the_wal_goes_further() {
 
 #[test]
 fn a_target_before_the_wal_or_in_a_gap_is_refused_with_the_ranges() {
-    let story = story();
-    let cold = followed(&story[DROP..LOST]);
-    let pass = archive_wal(&story[LOST].bucket(), &cold).run().ok().says("gap").json();
-    assert_eq!(pass["base"]["commitSeq"], story[LOST].commit.seq);
-    follow(&story[LOST + 1..], &cold);
-    let seq = |at: usize| story[at].commit.seq;
+    let scenario = scenario();
+    let cold = followed(&scenario[DROP..LOST]);
+    let pass = archive_wal(&scenario[LOST].bucket(), &cold).run().ok().says("gap").json();
+    assert_eq!(pass["base"]["commitSeq"], scenario[LOST].commit.seq);
+    follow(&scenario[LOST + 1..], &cold);
+    let seq = |at: usize| scenario[at].commit.seq;
     assert_eq!(windows(&cold), [(seq(DROP), seq(LOST - 1)), (seq(LOST), seq(LOST + 1))]);
     archiver(["list"]).secondary(&cold).run().ok().prints("gap: the primary no longer holds");
 
     let shifted = |at: usize, ms| {
-        (time(&story[at].commit.committed_at) + TimeDelta::milliseconds(ms)).to_rfc3339()
+        (time(&scenario[at].commit.committed_at) + TimeDelta::milliseconds(ms)).to_rfc3339()
     };
     for target in [shifted(DROP, -1), shifted(LOST - 1, 1)] {
         let datadir = Datadir::new();
         let run = restore(&cold, &datadir).args(["--to-time", &target]).run().fails(1);
-        run.says(&story[DROP].commit.committed_at).says(&story[LOST + 1].commit.committed_at);
+        run.says(&scenario[DROP].commit.committed_at).says(&scenario[LOST + 1].commit.committed_at);
         assert!(!datadir.path().exists());
     }
     plan(&cold, "--to-time", shifted(LOST + 1, 1)).run().ok();
-    assert_eq!(rows_at(&cold, "--seq", seq(LOST + 1)), story[LOST + 1].commit.digest);
+    assert_eq!(rows_at(&cold, "--seq", seq(LOST + 1)), scenario[LOST + 1].commit.digest);
 }
 
 #[test]
 fn a_commit_whose_end_was_not_seen_is_refused_by_number_and_restores_by_time() {
-    let story = story();
-    let cold = followed(&[story[0].clone(), story[COMPACTION + 1].clone()]);
-    let unseen = &story[2].commit;
+    let scenario = scenario();
+    let cold = followed(&[scenario[0].clone(), scenario[COMPACTION + 1].clone()]);
+    let unseen = &scenario[2].commit;
     plan(&cold, "--seq", unseen.seq).run().fails(1).says("--to-time");
     assert_eq!(rows_at(&cold, "--to-time", &unseen.committed_at), unseen.digest);
 }
 
 #[test]
 fn a_doubtful_target_is_a_usage_error_and_never_the_latest_backup() {
-    let cold = followed(&story()[..2]);
+    let cold = followed(&scenario()[..2]);
     for target in ["2026-06-13 14:32:00", "2026-06-13 14:32:00 EDT", "yesterday"] {
         plan(&cold, "--to-time", target).run().fails(2).says("2026-06-13T14:32:00Z");
     }

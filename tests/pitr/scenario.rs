@@ -12,7 +12,7 @@ pub const DROP: usize = 11;
 /// A commit whose WAL was gone before anyone could copy it.
 pub const LOST: usize = 13;
 
-pub fn story() -> Vec<State> {
+pub fn scenario() -> Vec<State> {
     let filler = |megabytes: u32| {
         format!(
             "SELECT pg_logical_emit_message(true, 'filler', repeat(md5(g::text), 32768))
@@ -20,7 +20,7 @@ pub fn story() -> Vec<State> {
              INSERT INTO ledger (amount, memo) VALUES (1, 'after the filler')"
         )
     };
-    fixture::cached("story", include_str!("story.rs"), |bucket, capture| {
+    fixture::cached("scenario", include_str!("scenario.rs"), |bucket, capture| {
         let mut writer = Writer::open(bucket);
         capture(writer.last());
         capture(writer.commit());
