@@ -12,7 +12,9 @@ use super::{
     tiers::TierArgs,
 };
 use crate::{
+    error::damaged,
     ops::backup::{BackupReport, Outcome, backup},
+    primary::{Primary, manifest::State},
     secondary::pins::PinName,
     text::size,
     time::show,
@@ -35,6 +37,9 @@ pub(super) struct Args {
     /// Pin the backup under this name, so that no prune deletes it
     #[arg(long, value_name = "NAME")]
     pin: Option<PinName>,
+    /// Exit 3 if there is no database to back up, even before the first backup
+    #[arg(long)]
+    require_primary: bool,
     /// Pass a database that has left the primary, as a deleted tenant has
     #[arg(long, requires = "fleet")]
     ignore_vanished: bool,
@@ -61,6 +66,7 @@ impl Args {
             crate::secondary::Secondary::open(&self.tier.apply(self.secondary.config())).await?;
         if let Some(fleet) = self.fleet.open(&secondary)? {
             let mut databases = fleet.live(&primary).await?;
+            let is_empty = databases.names.is_empty();
             if !self.ignore_vanished {
                 databases = fleet.vanished(&databases).await?.join(databases);
             }
@@ -68,14 +74,27 @@ impl Args {
             let back_up = async |name: &str, secondary| {
                 fleet.back_up(&primary, name, &secondary, &options).await
             };
-            return fleet::show(out, fleet.each(databases, back_up).await);
+            fleet::show(out, fleet.each(databases, back_up).await)?;
+            return check_presence(is_empty && self.require_primary, &primary);
         }
         options.progress = out.progress();
         options.engine = self.archive.engine.interactive_options();
         let report = backup(&primary, &secondary, &options).await.map_err(|error| error.0)?;
         out.show(&report, describe)?;
-        report.verdict()
+        report.verdict()?;
+        // A dry run is skipped where there is a database too.
+        let is_missed = self.require_primary
+            && report.outcome == Outcome::Skipped
+            && !(self.dry_run && matches!(primary.state().await?, State::Committed(_)));
+        check_presence(is_missed, &primary)
     }
+}
+
+fn check_presence(is_missed: bool, primary: &Primary) -> Result<()> {
+    if is_missed {
+        return Err(damaged!("there is no database to back up in {}", primary.url()));
+    }
+    Ok(())
 }
 
 impl Row for BackupReport {

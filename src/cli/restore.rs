@@ -15,7 +15,9 @@ use super::{
 use crate::{
     entry::Entry,
     error::usage,
-    ops::restore::{self, Destination, RestoreOptions, RestoreReport, Written, replay::StopPoint},
+    ops::restore::{
+        self, Destination, IfAbsent, RestoreOptions, RestoreReport, Written, replay::StopPoint,
+    },
     secondary::Secondary,
     text::size,
     time::show,
@@ -26,6 +28,7 @@ Examples:
   archiver restore --secondary /mnt/cold --latest --into ./pgdata
   archiver restore --secondary s3://cold/db --latest --into-primary s3://app/db-restored
   archiver restore --secondary s3://cold/db --to-time '2026-06-13 14:31:59+02' --dry-run
+  archiver restore --secondary s3://cold/db --into-primary s3://app/db --if-absent
   archiver restore --file backup.tar.gz --into ./pgdata";
 
 /// Bring a database back
@@ -44,6 +47,10 @@ pub(super) struct Args {
     /// Seed a fresh primary here, for zeropg to open. It must have no manifest
     #[arg(long, value_name = "URL", group = "to")]
     into_primary: Option<String>,
+    /// Exit 0 if that primary has a database, or if there are no backups. The default state is
+    /// then --latest
+    #[arg(long, requires = "into_primary", conflicts_with_all = ["into", "file"])]
+    if_absent: bool,
     /// Restore a backup of a damaged database too
     #[arg(long)]
     allow_damaged: bool,
@@ -86,18 +93,24 @@ impl Args {
         }
         let config = self.secondary_access.config(&self.secondary.unwrap_or_default());
         let secondary = Secondary::open(&self.thaw.apply(config)).await?;
+        if let (true, Destination::Primary(primary)) = (self.if_absent, &destination) {
+            let outcome = restore::if_absent(&secondary, primary, &options).await?;
+            return out.show(&outcome, |outcome| match outcome {
+                IfAbsent::Restored(report) => describe_report(report, &destination),
+                IfAbsent::Present => vec!["Nothing to restore: the primary has a database".into()],
+                IfAbsent::Empty => vec!["Nothing to restore: there are no backups yet".into()],
+            });
+        }
         let report = restore::run(&secondary, &destination, &options).await?;
-        out.show(&report, |it| {
-            let RestoreReport { backup, stop_point, dry_run, files, bytes, new_generation, .. } =
-                it.clone();
-            describe(
-                Some(&backup),
-                stop_point.as_ref(),
-                &Written { dry_run, files, bytes, new_generation },
-                &destination,
-            )
-        })
+        out.show(&report, |it| describe_report(it, &destination))
     }
+}
+
+fn describe_report(report: &RestoreReport, destination: &Destination) -> Vec<String> {
+    let RestoreReport { backup, stop_point, dry_run, files, bytes, new_generation, .. } =
+        report.clone();
+    let written = Written { dry_run, files, bytes, new_generation };
+    describe(Some(&backup), stop_point.as_ref(), &written, destination)
 }
 
 fn describe(

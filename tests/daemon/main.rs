@@ -8,6 +8,7 @@ mod fleet;
 mod fleet_daemon;
 mod footprint;
 mod helpers;
+mod if_absent;
 mod live;
 mod monitoring;
 mod outage;

@@ -2,6 +2,7 @@
 
 mod directory;
 mod file;
+mod if_absent;
 mod plan;
 pub(crate) mod replay;
 mod retry;
@@ -13,7 +14,10 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use serde::Serialize;
 
-pub(crate) use self::file::from_file;
+pub(crate) use self::{
+    file::from_file,
+    if_absent::{IfAbsent, if_absent},
+};
 use self::{
     plan::{CheckedPlan, Planner},
     replay::StopPoint,

@@ -23,24 +23,32 @@ use crate::{
     store::{Condition, UploadPlan},
 };
 
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{0} already has a manifest, and was left as it is; seed a new bucket or prefix and point the \
+     app there"
+)]
+pub(super) struct Taken(String);
+
 pub(super) async fn check(primary: &Bucket, is_dry_run: bool) -> Result<()> {
-    if !is_dry_run {
-        primary.store.create().await?;
-    } else if primary.store.awaits_creation() {
-        return Ok(());
-    }
-    match primary.read_state().await.context("cannot tell whether the new primary is empty")? {
+    match state(primary, is_dry_run).await? {
         State::Empty => Ok(()),
         _ => Err(taken(primary)),
     }
 }
 
+/// The state of a primary whose directory need not exist yet.
+pub(super) async fn state(primary: &Bucket, is_dry_run: bool) -> Result<State> {
+    if !is_dry_run {
+        primary.store.create().await?;
+    } else if primary.store.awaits_creation() {
+        return Ok(State::Empty);
+    }
+    primary.read_state().await.context("cannot tell whether the new primary is empty")
+}
+
 fn taken(primary: &Bucket) -> anyhow::Error {
-    anyhow!(
-        "{} already has a manifest, and was left as it is; seed a new bucket or prefix and point \
-         the app there",
-        primary.store.url("")
-    )
+    Taken(primary.store.url("")).into()
 }
 
 /// Returns what was restored, and the new generation.

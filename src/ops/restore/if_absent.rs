@@ -1,0 +1,78 @@
+//! Restores a primary only if it has no database, so that it can run before every start of an app.
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::{Destination, RestoreOptions, RestoreReport, seed};
+use crate::{
+    catalog::{load::Objects, target::Select},
+    error::{self, ErrorKind},
+    primary::{Primary, manifest::State},
+    secondary::Secondary,
+};
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(tag = "outcome", rename_all = "lowercase")]
+pub(crate) enum IfAbsent {
+    Restored(Box<RestoreReport>),
+    /// The primary has a database, or got one from someone else during the restore.
+    Present,
+    /// Neither store has a database, as before an app's first start.
+    Empty,
+}
+
+/// The default target is the last archived commit, since nobody is there to be asked.
+///
+/// Where the primary has a database the secondary is not contacted, so its outage stops nothing.
+pub(crate) async fn if_absent(
+    secondary: &Secondary,
+    primary: &Primary,
+    options: &RestoreOptions,
+) -> Result<IfAbsent> {
+    primary.check_apart_from(secondary)?;
+    if has_database(primary, options.dry_run).await? {
+        return Ok(IfAbsent::Present);
+    }
+    if holds_nothing(secondary).await? {
+        primary.check_place().await?;
+        return Ok(IfAbsent::Empty);
+    }
+    let mut options = options.clone();
+    if options.select == Select::Newest {
+        options.select = Select::Latest;
+    }
+    match super::run(secondary, &Destination::Primary(primary.clone()), &options).await {
+        Ok(report) => Ok(IfAbsent::Restored(report.into())),
+        Err(error) if error::find::<seed::Taken>(&error).is_some() => Ok(IfAbsent::Present),
+        Err(error) => Err(error),
+    }
+}
+
+async fn has_database(primary: &Primary, is_dry_run: bool) -> Result<bool> {
+    let state = match primary.bucket() {
+        Ok(bucket) => seed::state(bucket, is_dry_run).await?,
+        Err(_) => primary.state().await?,
+    };
+    Ok(!matches!(state, State::Empty))
+}
+
+/// Any trace of a database counts, also one that cannot be restored: an app that started empty
+/// would hide that loss.
+async fn holds_nothing(secondary: &Secondary) -> Result<bool> {
+    if secondary.store.awaits_creation() {
+        return Ok(true);
+    }
+    let index = match secondary.read_index().await {
+        Ok(index) if index.newest().is_none() => index,
+        Err(error) if error::kind(&error) != ErrorKind::Damaged => {
+            return Err(error.context("cannot tell whether there is a database to restore"));
+        }
+        _ => return Ok(false),
+    };
+    let objects = Objects::list(secondary, &index).await?;
+    if objects.inventory.archives().next().is_some() || !objects.chain.spans.is_empty() {
+        return Ok(false);
+    }
+    secondary.check_nothing_below().await?;
+    Ok(true)
+}
