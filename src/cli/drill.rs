@@ -2,15 +2,11 @@
 
 use anyhow::Result;
 
-use super::{
-    archive::IdentityArgs, engine::EngineArgs, output::Output, stores::SecondaryArgs,
-    target::TargetArgs, tiers::ThawArgs,
-};
+use super::{engine::EngineArgs, inside::TemporaryArgs, output::Output, target::TargetArgs};
 use crate::{
     archive::encryption::Identities,
     engine::tasks::{Check, Table},
     ops::drill::{self, DrillOptions, DrillReport},
-    secondary::Secondary,
     text::{count, size},
     time::show,
 };
@@ -32,13 +28,7 @@ pub(super) struct Args {
     #[command(flatten)]
     point: TargetArgs,
     #[command(flatten)]
-    secondary: SecondaryArgs,
-    #[command(flatten)]
-    thaw: ThawArgs,
-    #[command(flatten)]
-    identity: IdentityArgs,
-    #[command(flatten)]
-    engine: EngineArgs,
+    temporary: TemporaryArgs,
 }
 
 #[derive(clap::Args, Clone)]
@@ -68,12 +58,13 @@ impl CheckArgs {
 
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
-        let mut options = self.checks.options(&self.engine, self.identity.read()?);
-        options.engine = self.engine.interactive_options();
-        options.restore = self.point.options();
+        let (store, wanted) = (self.temporary.store.config(), self.point.options());
+        let (secondary, chosen) = self.temporary.open(store, wanted, out).await?;
+        let options =
+            self.checks.options(&self.temporary.engine, chosen.restore.identities.clone());
+        let mut options =
+            DrillOptions { restore: chosen.restore, engine: chosen.engine, ..options };
         options.restore.allow_damaged = self.allow_damaged;
-        options.restore.progress = out.progress();
-        let secondary = Secondary::open(&self.thaw.apply(self.secondary.config())).await?;
         let report = drill::run(&secondary, &options).await?;
         out.show(&report, describe)?;
         report.check()

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::{
-    inside::{self, CopyArgs},
+    inside::{self, InsideArgs},
     output::Output,
     script::ScriptOutput,
     target::TargetArgs,
@@ -30,12 +30,12 @@ pub(super) struct Args {
     #[command(flatten)]
     target: TargetArgs,
     #[command(flatten)]
-    copy: CopyArgs,
+    inside: InsideArgs,
 }
 
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
-        let (secondary, options) = self.copy.open(inside::or_latest(&self.target), out).await?;
+        let (secondary, options) = self.inside.open(inside::or_latest(&self.target), out).await?;
         let script = ScriptOutput::open(self.output.as_deref())?;
         let report = dump::run(&secondary, &options, self.table, script.writer()?).await?;
         let rows: u64 = report.tables.iter().map(|table| table.rows).sum();

@@ -4,18 +4,14 @@ use anyhow::Result;
 use clap::ValueEnum;
 
 use super::{
-    archive::IdentityArgs,
-    engine::EngineArgs,
-    inside::{latest_by_default, or_latest},
+    inside::{TemporaryArgs, latest_by_default, or_latest},
     output::Output,
     stores::SecondaryAccess,
     target::TargetArgs,
-    tiers::ThawArgs,
 };
 use crate::{
     error::usage,
     ops::install_engine::{self, InstallReport},
-    secondary::Secondary,
 };
 
 const EXAMPLES: &str = "\
@@ -35,13 +31,7 @@ pub(super) struct Args {
     #[command(flatten)]
     point: TargetArgs,
     #[command(flatten)]
-    access: SecondaryAccess,
-    #[command(flatten)]
-    thaw: ThawArgs,
-    #[command(flatten)]
-    identity: IdentityArgs,
-    #[command(flatten)]
-    engine: EngineArgs,
+    temporary: TemporaryArgs<SecondaryAccess>,
 }
 
 /// A value and not a subcommand, so that variables and the config file reach its flags.
@@ -53,16 +43,12 @@ enum Action {
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
         let Action::Install = self.action;
-        let engine = self.engine.options();
+        let engine = self.temporary.engine.options();
         let report = match (&self.secondary, engine.version.clone()) {
             (Some(url), _) => {
-                let mut restore = or_latest(&self.point);
-                restore.identities = self.identity.read()?;
-                restore.allow_damaged = true;
-                restore.progress = out.progress();
-                let secondary = Secondary::open(&self.thaw.apply(self.access.config(url))).await?;
-                let scratch_dir = self.engine.scratch_dir;
-                install_engine::for_database(&secondary, &restore, engine, scratch_dir).await?
+                let (store, wanted) = (self.temporary.store.config(url), or_latest(&self.point));
+                let (secondary, options) = self.temporary.open(store, wanted, out).await?;
+                install_engine::for_database(&secondary, options).await?
             }
             (None, Some(version)) => install_engine::by_version(&version, engine).await?,
             (None, None) => {

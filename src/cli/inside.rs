@@ -1,4 +1,4 @@
-//! The flags that `query`, `open`, `dump` and `undo` share.
+//! The flags of the commands that restore a temporary database and boot it.
 
 use anyhow::Result;
 
@@ -8,12 +8,40 @@ use super::{
 };
 use crate::{
     catalog::target::Select,
-    ops::{restore::RestoreOptions, temporary::CopyOptions},
+    ops::{restore::RestoreOptions, temporary::TemporaryOptions},
     secondary::Secondary,
+    store::StoreConfig,
 };
 
 #[derive(clap::Args)]
-pub(super) struct CopyArgs {
+pub(super) struct TemporaryArgs<Store: clap::Args = SecondaryArgs> {
+    #[command(flatten)]
+    pub store: Store,
+    #[command(flatten)]
+    thaw: ThawArgs,
+    #[command(flatten)]
+    identity: IdentityArgs,
+    #[command(flatten)]
+    pub engine: EngineArgs,
+}
+
+impl<Store: clap::Args> TemporaryArgs<Store> {
+    pub async fn open(
+        &self,
+        store: StoreConfig,
+        mut restore: RestoreOptions,
+        out: &Output,
+    ) -> Result<(Secondary, TemporaryOptions)> {
+        (restore.identities, restore.progress) = (self.identity.read()?, out.progress());
+        let (engine, scratch_dir) = (self.engine.interactive_options(), &self.engine.scratch_dir);
+        let options =
+            TemporaryOptions { restore, engine, scratch_dir: scratch_dir.clone(), database: None };
+        Ok((Secondary::open(&self.thaw.apply(store)).await?, options))
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct InsideArgs {
     /// The database to look at [default: the one that has the app's tables]
     #[arg(long, value_name = "NAME", help_heading = None)]
     database: Option<String>,
@@ -21,34 +49,19 @@ pub(super) struct CopyArgs {
     #[arg(long, help_heading = None)]
     allow_damaged: bool,
     #[command(flatten)]
-    secondary: SecondaryArgs,
-    #[command(flatten)]
-    thaw: ThawArgs,
-    #[command(flatten)]
-    identity: IdentityArgs,
-    #[command(flatten)]
-    engine: EngineArgs,
+    temporary: TemporaryArgs,
 }
 
-impl CopyArgs {
+impl InsideArgs {
     pub async fn open(
-        &self,
+        self,
         target: RestoreOptions,
         out: &Output,
-    ) -> Result<(Secondary, CopyOptions)> {
-        let restore = RestoreOptions {
-            identities: self.identity.read()?,
-            allow_damaged: self.allow_damaged,
-            progress: out.progress(),
-            ..target
-        };
-        let options = CopyOptions {
-            restore,
-            engine: self.engine.interactive_options(),
-            scratch_dir: self.engine.scratch_dir.clone(),
-            database: self.database.clone(),
-        };
-        Ok((Secondary::open(&self.thaw.apply(self.secondary.config())).await?, options))
+    ) -> Result<(Secondary, TemporaryOptions)> {
+        let Self { database, allow_damaged, temporary } = self;
+        let restore = RestoreOptions { allow_damaged, ..target };
+        let (secondary, options) = temporary.open(temporary.store.config(), restore, out).await?;
+        Ok((secondary, TemporaryOptions { database, ..options }))
     }
 }
 

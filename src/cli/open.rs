@@ -4,7 +4,7 @@ use anyhow::Result;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
-    inside::{self, CopyArgs},
+    inside::{self, InsideArgs},
     output::Output,
     target::TargetArgs,
 };
@@ -25,7 +25,7 @@ pub(super) struct Args {
     #[command(flatten)]
     target: TargetArgs,
     #[command(flatten)]
-    copy: CopyArgs,
+    inside: InsideArgs,
 }
 
 impl Args {
@@ -45,7 +45,7 @@ impl Args {
     }
 
     async fn serve(self, out: &Output) -> Result<()> {
-        let (secondary, options) = self.copy.open(inside::or_latest(&self.target), out).await?;
+        let (secondary, options) = self.inside.open(inside::or_latest(&self.target), out).await?;
         let (sender, mut ready) = tokio::sync::mpsc::unbounded_channel();
         let serving = open::run(&secondary, &options, self.port, move |it| drop(sender.send(it)));
         let announcing = async {

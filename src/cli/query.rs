@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde_json::Value;
 
 use super::{
-    inside::{self, CopyArgs},
+    inside::{self, InsideArgs},
     output::{self, Output},
     target::TargetArgs,
 };
@@ -43,12 +43,12 @@ pub(super) struct Args {
     #[command(flatten)]
     target: TargetArgs,
     #[command(flatten)]
-    copy: CopyArgs,
+    inside: InsideArgs,
 }
 
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
-        let (secondary, options) = self.copy.open(inside::or_latest(&self.target), out).await?;
+        let (secondary, options) = self.inside.open(inside::or_latest(&self.target), out).await?;
         let report = query::run(&secondary, &options, self.statements).await?;
         out.end_progress();
         output::print(if out.is_json() { as_json(&report)? } else { as_table(&report)? }.as_bytes())

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use super::{inside::CopyArgs, output::Output, script::ScriptOutput, target};
+use super::{inside::InsideArgs, output::Output, script::ScriptOutput, target};
 use crate::{
     catalog::target::Select,
     error::usage,
@@ -54,7 +54,7 @@ pub(super) struct Args {
     #[arg(long)]
     allow_partial: bool,
     #[command(flatten)]
-    copy: CopyArgs,
+    inside: InsideArgs,
 }
 
 impl Args {
@@ -66,9 +66,9 @@ impl Args {
             .ok_or_else(|| usage!("give --xid, --seq or --since"))?;
         let command = Some(target::typed_command());
         let wanted = RestoreOptions { generation: self.generation, command, ..Default::default() };
-        let (secondary, copy) = self.copy.open(wanted, out).await?;
-        let options =
-            UndoOptions { copy, change, tables: self.table, allow_partial: self.allow_partial };
+        let (secondary, temporary) = self.inside.open(wanted, out).await?;
+        let (tables, allow_partial) = (self.table, self.allow_partial);
+        let options = UndoOptions { temporary, change, tables, allow_partial };
 
         let script = ScriptOutput::open(self.output.as_deref())?;
         let report = undo::run(&secondary, &options, script.writer()?).await?;

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde::Serialize;
 
-use super::temporary::{CopyOptions, State};
+use super::temporary::{State, TemporaryOptions};
 use crate::{
     engine::tasks::{Dump, DumpEvent, DumpedTable},
     pipeline::blocking,
@@ -20,7 +20,7 @@ pub(crate) struct DumpReport {
 /// The SQL is one transaction, so a part of it loads nothing.
 pub(crate) async fn run(
     secondary: &Secondary,
-    options: &CopyOptions,
+    options: &TemporaryOptions,
     tables: Vec<String>,
     mut write: impl FnMut(&str) -> Result<()> + Send + 'static,
 ) -> Result<DumpReport> {

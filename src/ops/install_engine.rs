@@ -1,11 +1,9 @@
 //! Installs all that is needed to boot a database, ahead of the day when it is needed.
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 use serde::Serialize;
 
-use super::{restore::RestoreOptions, temporary::TemporaryCopy};
+use super::temporary::{TemporaryCopy, TemporaryOptions};
 use crate::{
     engine::{Engine, EngineOptions, Pglite, tasks::ConnectAll},
     secondary::Secondary,
@@ -33,12 +31,11 @@ impl InstallReport {
 /// Restores and boots the database, since only Postgres can tell which extensions it has.
 pub(crate) async fn for_database(
     secondary: &Secondary,
-    restore: &RestoreOptions,
-    engine: EngineOptions,
-    scratch_dir: Option<PathBuf>,
+    mut options: TemporaryOptions,
 ) -> Result<InstallReport> {
-    let engine = Engine::find(&engine.installing()).await?;
-    let copy = TemporaryCopy::restore(secondary, restore, scratch_dir).await?;
+    options.restore.allow_damaged = true;
+    let engine = Engine::find(&options.engine.installing()).await?;
+    let copy = TemporaryCopy::restore(secondary, &options.restore, options.scratch_dir).await?;
     let (session, _) = copy.run(engine, ConnectAll).await?;
     Ok(InstallReport::new(session.pglite, Some(session.postgres_version)))
 }

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use serde::Serialize;
 
-use super::temporary::{CopyOptions, State};
+use super::temporary::{State, TemporaryOptions};
 use crate::{
     engine::tasks::{Listening, Open},
     pipeline::blocking,
@@ -20,7 +20,7 @@ pub(crate) struct OpenReport {
 /// Calls `on_ready` once clients can connect, and serves until it is dropped or fails.
 pub(crate) async fn run(
     secondary: &Secondary,
-    options: &CopyOptions,
+    options: &TemporaryOptions,
     port: Option<u16>,
     on_ready: impl Fn(OpenReport) + Send + 'static,
 ) -> Result<()> {

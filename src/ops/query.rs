@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::temporary::{CopyOptions, State};
+use super::temporary::{State, TemporaryOptions};
 use crate::{
     engine::tasks::{Column, Query, QueryEvent},
     error::usage,
@@ -22,7 +22,7 @@ pub(crate) struct QueryReport {
 /// It writes nothing to the store, whatever the SQL does.
 pub(crate) async fn run(
     secondary: &Secondary,
-    options: &CopyOptions,
+    options: &TemporaryOptions,
     sql: String,
 ) -> Result<QueryReport> {
     if sql.trim().is_empty() {

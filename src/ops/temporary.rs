@@ -106,9 +106,9 @@ pub(crate) async fn find_engine(
     Engine::find(&EngineOptions { install_command: Some(install), ..options.clone() }).await
 }
 
-/// What the commands that look inside a copy have in common.
+/// Which state is restored, where to, and what boots it.
 #[derive(Debug, Clone)]
-pub(crate) struct CopyOptions {
+pub(crate) struct TemporaryOptions {
     pub restore: RestoreOptions,
     pub engine: EngineOptions,
     pub scratch_dir: Option<PathBuf>,
@@ -116,7 +116,7 @@ pub(crate) struct CopyOptions {
     pub database: Option<String>,
 }
 
-impl CopyOptions {
+impl TemporaryOptions {
     /// Finds the engine first, so that having none costs no download.
     pub async fn prepare(&self, secondary: &Secondary) -> Result<(Engine, TemporaryCopy)> {
         let engine = find_engine(secondary, &self.engine, &self.restore.identities).await?;

@@ -8,7 +8,7 @@ use std::io::{BufRead, BufReader, Seek, Write};
 use anyhow::Result;
 
 pub(crate) use self::{report::UndoReport, states::Change};
-use super::temporary::{CopyOptions, State, find_engine};
+use super::temporary::{State, TemporaryOptions, find_engine};
 use crate::{
     engine::tasks::{UNDO_PROCEDURES, Undo, UndoEvent},
     error::FileContext,
@@ -18,7 +18,7 @@ use crate::{
 
 pub(crate) struct UndoOptions {
     /// Its choice of state is replaced by those of `change`.
-    pub copy: CopyOptions,
+    pub temporary: TemporaryOptions,
     pub change: Change,
     /// With none, all of them.
     pub tables: Vec<String>,
@@ -32,13 +32,13 @@ pub(crate) async fn run(
     options: &UndoOptions,
     mut write: impl FnMut(&str) -> Result<()> + Send + 'static,
 ) -> Result<UndoReport> {
-    let CopyOptions { engine, restore, .. } = &options.copy;
+    let TemporaryOptions { engine, restore, .. } = &options.temporary;
     let engine = find_engine(secondary, engine, &restore.identities).await?;
-    let [before, after] = states::restore(secondary, &options.copy, &options.change).await?;
+    let [before, after] = states::restore(secondary, &options.temporary, &options.change).await?;
     let task = Undo {
         after: std::path::absolute(after.datadir())?,
         tables: options.tables.clone(),
-        database: options.copy.database.clone(),
+        database: options.temporary.database.clone(),
         procedures: UNDO_PROCEDURES,
         allow_partial: options.allow_partial,
     };

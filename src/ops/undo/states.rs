@@ -8,7 +8,7 @@ use crate::{
     hint::Hint,
     ops::{
         restore::RestoreOptions,
-        temporary::{CopyOptions, State, TemporaryCopy},
+        temporary::{State, TemporaryCopy, TemporaryOptions},
     },
     secondary::Secondary,
 };
@@ -24,7 +24,7 @@ pub(crate) enum Change {
 /// The states before and after `change`. The second one restored is of the first one's generation.
 pub(super) async fn restore(
     secondary: &Secondary,
-    options: &CopyOptions,
+    options: &TemporaryOptions,
     change: &Change,
 ) -> Result<[TemporaryCopy; 2]> {
     let chosen = options.restore.generation.clone();
