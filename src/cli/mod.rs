@@ -30,6 +30,7 @@ mod restore;
 mod retention;
 mod script;
 mod settings;
+mod signals;
 mod spellings;
 mod status;
 mod stores;
@@ -178,14 +179,12 @@ fn run(command: Command, out: &Output) -> Result<()> {
     result
 }
 
-/// Abandons `work` on SIGTERM or SIGINT.
+/// Abandons `work` on SIGTERM, SIGINT, SIGHUP or SIGQUIT.
 async fn until_signal(work: impl Future<Output = Result<()>>) -> Result<()> {
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
+    let stop = signals::listen()?;
     let name = tokio::select! {
         result = Box::pin(work) => return result,
-        _ = terminate.recv() => "SIGTERM",
-        _ = interrupt.recv() => "SIGINT",
+        name = stop => name,
     };
     bail!("interrupted by {name}; nothing was lost, and the command can be run again")
 }

@@ -1,11 +1,11 @@
 //! `archiver open`
 
 use anyhow::Result;
-use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
     inside::{self, InsideArgs},
     output::Output,
+    signals,
     target::TargetArgs,
 };
 use crate::ops::open;
@@ -31,14 +31,10 @@ pub(super) struct Args {
 impl Args {
     /// A signal is how it is meant to end, and so is no error.
     pub async fn run(self, out: &Output) -> Result<()> {
-        let mut terminate = signal(SignalKind::terminate())?;
-        let mut interrupt = signal(SignalKind::interrupt())?;
-        let mut hang_up = signal(SignalKind::hangup())?;
+        let stop = signals::listen()?;
         tokio::select! {
             result = Box::pin(self.serve(out)) => return result,
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-            _ = hang_up.recv() => {}
+            _ = stop => {}
         }
         tracing::info!("stopping, and removing the copy");
         Ok(())

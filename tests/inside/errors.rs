@@ -1,6 +1,8 @@
 //! Each mistake gets a clear error, and leaves nothing behind.
 
-use std::fs;
+use std::{fs, thread, time::Duration};
+
+use rustix::process::Signal;
 
 use crate::{
     app::{PGLITE, Shop},
@@ -84,4 +86,26 @@ fn a_full_scratch_disk() {
     leaving_nothing(shop.command(&["open"]), false, with_room(10));
     let fill = "CREATE TABLE big AS SELECT repeat('x', 1000) FROM generate_series(1, 200000)";
     leaving_nothing(shop.command(&["query", fill]), false, with_room(80));
+}
+
+#[test]
+fn a_closed_terminal_or_sigquit_stops_it_unless_that_signal_is_ignored() {
+    let shop = Shop::on(PGLITE);
+    let stopped = |setting: &str, signals: &[Signal]| {
+        let query = shop.command(&["query", "SELECT count(*) FROM generate_series(1, 1e15)"]);
+        let run = leaving_nothing(query.under(["env", setting]), false, |command, dir| {
+            let running = command.spawn();
+            let has_data = |it: fs::DirEntry| it.path().join("data/PG_VERSION").exists();
+            wait_until("a copy", || fs::read_dir(dir.url()).unwrap().flatten().any(has_data));
+            for signal in signals {
+                thread::sleep(Duration::from_millis(200));
+                running.signal(*signal);
+            }
+            running.wait()
+        });
+        run.fails(1)
+    };
+    stopped("--default-signal=HUP", &[Signal::HUP]).says("interrupted by SIGHUP");
+    stopped("--default-signal=QUIT", &[Signal::QUIT]).says("interrupted by SIGQUIT");
+    stopped("--ignore-signal=HUP", &[Signal::HUP, Signal::TERM]).says("interrupted by SIGTERM");
 }
