@@ -19,7 +19,7 @@ Examples:
   archiver engine install --secondary s3://cold/db
   archiver engine install --pglite-version 0.6.3 --extension vector --engine-dir /opt/engine";
 
-/// Install the PGlite, extensions and tools that a database needs, with npm
+/// Install the PGlite and extensions that a database needs, with npm
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, mut_args = latest_by_default)]
 pub(super) struct Args {

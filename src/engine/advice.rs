@@ -37,7 +37,7 @@ fn install_for_database(options: &EngineOptions) -> Option<String> {
 
 fn install_version(options: &EngineOptions, version: &str, needs: &Needs) -> String {
     let mut command = format!("archiver engine install --pglite-version {version}");
-    for package in needs.packages(version).iter().filter(|it| !needs.tools.contains(it)) {
+    for package in needs.packages(version) {
         command += &format!(" --extension {}", package.name());
     }
     command + &dir_flag(options)

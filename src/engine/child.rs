@@ -129,9 +129,7 @@ impl<T: Task> Job<'_, T> {
             text.map_err(|path| anyhow!("Node cannot use the path {path:?}, which is not UTF-8"))
         };
         let packages = lines::packages_of(&self.pglite.version).into_iter();
-        let installable: Vec<_> = packages
-            .filter_map(|it| if let Package::Extension(name) = it { Some(name) } else { None })
-            .collect();
+        let installable: Vec<_> = packages.map(|Package(name)| name).collect();
         let job = json!({
             "sources": MODULES.iter().copied().collect::<HashMap<_, _>>(),
             "modules": utf8(&self.pglite.modules)?,

@@ -57,7 +57,7 @@ pub(super) async fn install(
             }
         }
         fs::write(&marker, names.join("\n")).file("write", &marker)?;
-        // The tools name one exact PGlite as their peer, and work with the others of its line.
+        // npm is to install only what is named, and no peer of its own choice.
         let mut command =
             npm(["install", "--ignore-scripts", "--legacy-peer-deps", "--save-exact"]);
         command.args(["--no-audit", "--no-fund", "--global=false", "--prefix"]).arg(&prefix);
@@ -99,7 +99,7 @@ async fn version_for(package: Package, pglite: &str) -> Result<String> {
         OneOrMany::One(only) => vec![only],
         OneOrMany::Many(all) => all,
     };
-    choose_version(package, pglite, published).ok_or_else(|| {
+    choose_version(pglite, published).ok_or_else(|| {
         anyhow!("npm has no {name} for PGlite {pglite}; choose another with --pglite-version")
     })
 }
@@ -119,17 +119,11 @@ struct Published {
     peer_dependencies: HashMap<String, String>,
 }
 
-/// An extension must be built for exactly this PGlite. A tool may be of any release of its line.
-fn choose_version(package: Package, pglite: &str, published: Vec<Published>) -> Option<String> {
-    let is_tool = !matches!(package, Package::Extension(_));
-    let fitting = published.into_iter().filter_map(|Published { version, peer_dependencies }| {
-        let peer = peer_dependencies.get(PGLITE)?;
-        let fits = peer == pglite || is_tool && lines::line(peer) == lines::line(pglite);
-        (fits && is_exact_version(&version)).then_some((peer == pglite, version))
-    });
-    let best = fitting.max_by_key(|(is_exact, version)| (*is_exact, lines::numbers(version)));
-    let of_the_line = lines::releases_of(pglite).find_map(|release| release.version_of(package));
-    best.map(|(_, version)| version).or(of_the_line.filter(|_| is_tool).map(String::from))
+/// An extension must be built for exactly this PGlite.
+fn choose_version(pglite: &str, published: Vec<Published>) -> Option<String> {
+    let fits = |it: &Published| it.peer_dependencies.get(PGLITE).is_some_and(|peer| peer == pglite);
+    let versions = published.into_iter().filter(fits).map(|it| it.version);
+    versions.filter(|it| is_exact_version(it)).max_by_key(|it| lines::numbers(it))
 }
 
 /// Waits until no other run installs into `prefix`. The kernel drops the lock however we end.
@@ -180,20 +174,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_extension_needs_its_exact_peer_and_a_tool_only_its_line() {
-        let choose = |package, pglite| {
+    fn an_extension_needs_its_exact_peer() {
+        let choose = |pglite| {
             let pairs =
                 [("1.0.9", "0.7.1"), ("1.0.10", "0.7.2"), ("2.0.0", "0.8.0"), ("x y", "0.7.3")];
             let published = pairs.map(|(version, peer)| Published {
                 version: version.into(),
                 peer_dependencies: [(PGLITE.into(), peer.into())].into(),
             });
-            choose_version(package, pglite, published.into())
+            choose_version(pglite, published.into())
         };
-        assert_eq!(choose(Package::Extension("vector"), "0.7.1").unwrap(), "1.0.9");
-        assert_eq!(choose(Package::Extension("vector"), "0.7.3"), None);
-        assert_eq!(choose(Package::Tools, "0.7.1").unwrap(), "1.0.9");
-        assert_eq!(choose(Package::Tools, "0.7.3").unwrap(), "1.0.10");
-        assert_eq!(choose(Package::Tools, "0.2.9").unwrap(), "0.2.4");
+        assert_eq!(choose("0.7.1").unwrap(), "1.0.9");
+        assert_eq!(choose("0.7.3"), None);
     }
 }

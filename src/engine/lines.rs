@@ -2,20 +2,11 @@
 //!
 //! Only what this table names is ever downloaded, so a database cannot choose a package.
 
-use Package::{Extension, Socket, Tools};
-
 pub(super) const PGLITE: &str = "@electric-sql/pglite";
 
-/// A package that PGlite's makers publish beside it.
+/// An extension that PGlite's makers publish beside it, by its name in SQL.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Package {
-    /// `pg_dump`
-    Tools,
-    /// A server for Postgres's wire protocol.
-    Socket,
-    /// An extension that is not inside PGlite's own package, by its name in SQL.
-    Extension(&'static str),
-}
+pub(super) struct Package(pub &'static str);
 
 /// The release of a line that gets installed.
 #[derive(Debug)]
@@ -32,37 +23,29 @@ pub(super) struct Release {
 #[rustfmt::skip]
 pub(super) const RELEASES: &[Release] = &[
     Release { pglite: "0.6.3", postgres: 19, wal_file_bytes: 16 << 20, packages: &[
-        (Tools, "0.5.2"), (Socket, "0.3.4"),
-        (Extension("age"), "0.1.3"), (Extension("pg_hashids"), "0.1.3"),
-        (Extension("pg_ivm"), "0.1.3"), (Extension("pg_textsearch"), "0.1.3"),
-        (Extension("pg_uuidv7"), "0.1.3"), (Extension("pgtap"), "0.1.3"),
-        (Extension("vector"), "0.1.3"),
+        (Package("age"), "0.1.3"), (Package("pg_hashids"), "0.1.3"),
+        (Package("pg_ivm"), "0.1.3"), (Package("pg_textsearch"), "0.1.3"),
+        (Package("pg_uuidv7"), "0.1.3"), (Package("pgtap"), "0.1.3"),
+        (Package("vector"), "0.1.3"),
     ] },
     Release { pglite: "0.5.17", postgres: 18, wal_file_bytes: 16 << 20, packages: &[
-        (Tools, "0.4.10"), (Socket, "0.2.20"),
-        (Extension("age"), "0.0.18"), (Extension("pg_hashids"), "0.0.18"),
-        (Extension("pg_ivm"), "0.0.18"), (Extension("pg_textsearch"), "0.0.19"),
-        (Extension("pg_uuidv7"), "0.0.18"), (Extension("pgtap"), "0.0.18"),
-        (Extension("vector"), "0.0.18"),
+        (Package("age"), "0.0.18"), (Package("pg_hashids"), "0.0.18"),
+        (Package("pg_ivm"), "0.0.18"), (Package("pg_textsearch"), "0.0.19"),
+        (Package("pg_uuidv7"), "0.0.18"), (Package("pgtap"), "0.0.18"),
+        (Package("vector"), "0.0.18"),
     ] },
     Release { pglite: "0.5.8", postgres: 18, wal_file_bytes: 16 << 20, packages: &[
-        (Tools, "0.4.8"), (Socket, "0.2.11"),
-        (Extension("age"), "0.0.9"), (Extension("pg_hashids"), "0.0.9"),
-        (Extension("pg_ivm"), "0.0.9"), (Extension("pg_textsearch"), "0.0.10"),
-        (Extension("pg_uuidv7"), "0.0.9"), (Extension("pgmq"), "0.0.6"),
-        (Extension("pgtap"), "0.0.9"), (Extension("postgis"), "0.2.8"),
-        (Extension("vector"), "0.0.9"),
+        (Package("age"), "0.0.9"), (Package("pg_hashids"), "0.0.9"),
+        (Package("pg_ivm"), "0.0.9"), (Package("pg_textsearch"), "0.0.10"),
+        (Package("pg_uuidv7"), "0.0.9"), (Package("pgmq"), "0.0.6"),
+        (Package("pgtap"), "0.0.9"), (Package("postgis"), "0.2.8"),
+        (Package("vector"), "0.0.9"),
     ] },
     Release { pglite: "0.4.6", postgres: 17, wal_file_bytes: 16 << 20, packages: &[
-        (Tools, "0.3.6"), (Socket, "0.1.6"), (Extension("postgis"), "0.0.8"),
+        (Package("postgis"), "0.0.8"),
     ] },
-    Release { pglite: "0.3.16", postgres: 17, wal_file_bytes: 1 << 20, packages: &[
-        (Tools, "0.2.21"), (Socket, "0.0.22"),
-    ] },
-    // No socket package works here: this PGlite crashes on the protocol's start-up message.
-    Release { pglite: "0.2.17", postgres: 16, wal_file_bytes: 1 << 20, packages: &[
-        (Tools, "0.2.4"),
-    ] },
+    Release { pglite: "0.3.16", postgres: 17, wal_file_bytes: 1 << 20, packages: &[] },
+    Release { pglite: "0.2.17", postgres: 16, wal_file_bytes: 1 << 20, packages: &[] },
 ];
 
 /// What a task needs of an engine.
@@ -71,7 +54,6 @@ pub(super) struct Needs {
     /// The database's major version.
     pub postgres: u32,
     pub wal_file_bytes: Option<u64>,
-    pub tools: &'static [Package],
     /// By their names in SQL, or as the user gave them.
     pub extensions: Vec<String>,
 }
@@ -83,17 +65,12 @@ impl Package {
     }
 
     fn suffix(self) -> &'static str {
-        match self {
-            Tools => "tools",
-            Socket => "socket",
-            Extension("vector") => "pgvector",
-            Extension(name) => name,
-        }
+        if self.0 == "vector" { "pgvector" } else { self.0 }
     }
 
     /// Whether `name` means this extension: in SQL, or on npm with or without the prefix.
     fn is_called(self, name: &str) -> bool {
-        matches!(self, Extension(own) if [own, self.suffix(), &self.name()].contains(&name))
+        [self.0, self.suffix(), &self.name()].contains(&name)
     }
 }
 
@@ -106,9 +83,7 @@ impl Release {
 impl Needs {
     /// The packages that must lie beside this version of PGlite.
     pub fn packages(&self, pglite: &str) -> Vec<Package> {
-        let is_needed = |package: &Package| {
-            self.tools.contains(package) || self.extensions.iter().any(|it| package.is_called(it))
-        };
+        let is_needed = |package: &Package| self.extensions.iter().any(|it| package.is_called(it));
         packages_of(pglite).into_iter().filter(is_needed).collect()
     }
 
@@ -159,7 +134,7 @@ mod tests {
 
     fn needs(postgres: u32, wal_megabytes: u64, extensions: &[&str]) -> Needs {
         let extensions = extensions.iter().map(|&name| name.into()).collect();
-        Needs { postgres, wal_file_bytes: Some(wal_megabytes << 20), tools: &[], extensions }
+        Needs { postgres, wal_file_bytes: Some(wal_megabytes << 20), extensions }
     }
 
     #[test]
@@ -185,8 +160,8 @@ mod tests {
     fn only_an_extension_of_the_table_becomes_a_package() {
         let names = ["vector", "citext", "tools", "socket", "left-pad", "vector@1", "../x", ""];
         let needs = needs(19, 16, &names);
-        assert_eq!(needs.packages("0.6.0"), [Extension("vector")]);
-        assert_eq!(needs.packages("0.99.0"), [Extension("vector")]);
+        assert_eq!(needs.packages("0.6.0"), [Package("vector")]);
+        assert_eq!(needs.packages("0.99.0"), [Package("vector")]);
         assert_eq!(needs.packages("0.4.6"), [], "it is inside PGlite's own package");
     }
 }

@@ -22,7 +22,7 @@ pub(crate) use self::locate::Pglite;
 use self::{
     child::{Job, MIN_NODE, Outcome},
     lines::{Needs, Package, RELEASES},
-    tasks::{ConnectAll, Task, Version},
+    tasks::{Task, Version},
 };
 use crate::{
     archive::inspect::VERSION_FILE,
@@ -126,7 +126,7 @@ impl Engine {
         mut on_event: impl FnMut(T::Event) -> Result<()>,
     ) -> Result<Session> {
         let extensions = self.options.extensions.clone();
-        let mut needs = Needs { tools: T::TOOLS, extensions, ..needs_of(datadir)? };
+        let mut needs = Needs { extensions, ..needs_of(datadir)? };
         let mut downloads = self.options.downloads;
         loop {
             let pglite = match self.choose(worker, &needs)? {
@@ -151,10 +151,10 @@ impl Engine {
         }
     }
 
-    /// Installs the version that the options name, with the tools and the chosen extensions.
+    /// Installs the version that the options name, with the chosen extensions.
     pub async fn install_version(&self, version: &str) -> Result<Pglite> {
         let extensions = self.options.extensions.clone();
-        let needs = Needs { tools: ConnectAll::TOOLS, extensions, ..Needs::default() };
+        let needs = Needs { extensions, ..Needs::default() };
         let pglite = install::install(&self.options, version, &needs).await?;
         if needs.extensions.is_empty() {
             return Ok(pglite);

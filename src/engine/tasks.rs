@@ -7,8 +7,6 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::lines::Package;
-
 macro_rules! modules {
     ($($name:literal),* $(,)?) => { &[$(($name, include_str!(concat!("js/", $name)))),*] };
 }
@@ -40,8 +38,6 @@ pub(super) const MODULES: &[(&str, &str)] = modules![
 pub(crate) trait Task: Serialize {
     /// The module whose default export runs the task.
     const MODULE: &'static str;
-    /// The packages that it loads with `cluster.require`.
-    const TOOLS: &'static [Package] = &[];
     /// Whether an extension that cannot be found is an error even if no query needs it.
     const NEEDS_EVERY_EXTENSION: bool = false;
     /// Whether it runs until it is stopped, and so has no time limit.
@@ -64,7 +60,6 @@ pub(crate) struct ConnectAll;
 
 impl Task for ConnectAll {
     const MODULE: &'static str = "connect-all.mjs";
-    const TOOLS: &'static [Package] = &[Package::Tools, Package::Socket];
     const NEEDS_EVERY_EXTENSION: bool = true;
     type Event = ();
 }

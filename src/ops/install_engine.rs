@@ -17,7 +17,7 @@ pub(crate) struct InstallReport {
     pub postgres_version: Option<String>,
     /// The `node_modules` that holds PGlite.
     pub directory: String,
-    /// The tools and extensions beside it, each as `name@version`.
+    /// The extensions beside it, each as `name@version`.
     pub packages: Vec<String>,
 }
 

@@ -40,8 +40,8 @@ fn engine_install_fetches_what_the_database_needs_and_the_drill_then_passes() {
     let (cold, cache) = (backed_up(&with_pgvector()), Cache::with(&[]));
     let report = cache.lend_to(install().secondary(&cold)).run().ok().json();
     assert_eq!(report["pgliteVersion"], "0.6.3");
-    let packages = ["tools@0.5.2", "socket@0.3.4", "pgvector@0.1.3"];
-    assert_eq!(report["packages"], json!(packages.map(|it| format!("@electric-sql/pglite-{it}"))));
+    assert_eq!(report["packages"], json!(["@electric-sql/pglite-pgvector@0.1.3"]));
+    assert_eq!(cache.list(PACKAGES), ["pglite", "pglite-pgvector"]);
 
     let tables = cache.lend_to(drill(&cold)).run().ok().json()["tables"].take();
     assert_eq!([&tables[0]["database"], &tables[0]["name"]], ["postgres", "public.plain"]);
@@ -120,7 +120,7 @@ fn a_name_or_version_cannot_choose_another_package() {
 
     let names = ["--pglite-version", "0.6.3", "--extension", "citext,left-pad"];
     cache.lend_to(install().args(names)).run().fails(1).says("no extension left-pad");
-    assert_eq!(cache.list(PACKAGES), ["pglite", "pglite-socket", "pglite-tools"]);
+    assert_eq!(cache.list(PACKAGES), ["pglite"]);
     assert!(!cache.path("pglite-0.6.3/node_modules/left-pad").exists());
 }
 

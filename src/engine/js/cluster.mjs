@@ -44,8 +44,6 @@ export class Cluster {
   constructor(job) {
     this.#job = job
     this.#extensions = chosenExtensions(job.modules, job.extensions)
-    /** Loads PGlite, or a package that the task lists in `TOOLS`. */
-    this.require = requireFrom(job.modules)
   }
 
   /** Boots Postgres, which replays the WAL. @param {Job} job */
@@ -128,7 +126,7 @@ export class Cluster {
     await this.close()
     if (database) announce(`opening the database ${database}`)
     /** @type {typeof import('@electric-sql/pglite')} */
-    const { PGlite } = this.require(PGLITE)
+    const { PGlite } = requireFrom(this.#job.modules)(PGLITE)
     const [dataDir, extensions] = [this.#job.datadir ?? undefined, { ...this.#extensions }]
     try {
       this.#pg = await PGlite.create({ dataDir, extensions, ...(database && { database }) })
