@@ -10,9 +10,10 @@ use super::{
 };
 use crate::{
     entry::Entry,
+    hint,
     ops::repair::{
         self, Found, RepairReport,
-        undelete::{self, UndeleteReport},
+        undelete::{self, EarlierWal, UndeleteReport},
     },
     text::count,
     time::show,
@@ -72,6 +73,20 @@ fn describe_undelete(report: &UndeleteReport) -> Vec<String> {
         lines.push(format!("Left deleted, since pruned or packed before: {pruned}"));
     }
     lines.extend(report.repair.iter().flat_map(describe));
+    lines.extend(report.earlier_wal.iter().flat_map(|it| describe_earlier_wal(it, report)));
+    lines
+}
+
+fn describe_earlier_wal(wal: &EarlierWal, report: &UndeleteReport) -> Vec<String> {
+    let verb = if report.repair.is_some() { "is now" } else { "would be" };
+    let mut lines = vec![format!(
+        "The WAL that was archived since the attack stays. The earlier WAL ({}) {verb} a secondary \
+         of its own, which nothing prunes: {}",
+        count(wal.objects, "object"),
+        wal.url
+    )];
+    lines.extend(wal.windows.iter().map(|range| format!("  It restores {range}")));
+    lines.extend(hint::lines(&wal.hints));
     lines
 }
 

@@ -345,6 +345,19 @@ impl Index {
         self.changed |= self.tombstones.len() != count;
     }
 
+    /// For archives that have been undeleted.
+    pub fn remove_tombstones(&mut self, keys: &HashSet<&str>) {
+        let count = self.tombstones.len();
+        self.tombstones.retain(|old| !keys.contains(old.key.as_str()));
+        self.changed |= self.tombstones.len() != count;
+    }
+
+    /// For WAL that has been undeleted. No chunk counts as pruned any more.
+    pub fn remove_wal_floor(&mut self) {
+        self.changed |= self.wal_floor.take().is_some();
+        self.wal_kept.clear();
+    }
+
     pub fn wal_floor(&self) -> Option<WalFloor> {
         self.wal_floor
     }

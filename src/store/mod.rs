@@ -160,6 +160,11 @@ pub(crate) trait Store: Send + Sync {
         Err(keeps_no_versions(&self.url("")))
     }
 
+    /// Copies a version to `key`, inside the store.
+    async fn copy_version(&self, _: &ObjectHistory, _: &StoredVersion, _key: &str) -> Result<()> {
+        Err(keeps_no_versions(&self.url("")))
+    }
+
     /// Warns, once for each bucket, if old versions are kept so that deleting frees nothing.
     async fn warn_of_versions(&self) {}
 

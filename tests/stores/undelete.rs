@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::clouds::{Cloud, gcs, minio};
+use crate::clouds::{Cloud, OnClouds, gcs, minio};
 use crate::helpers::*;
 use crate::support::http::Request;
 use crate::support::index::{daily, days_ago};
@@ -128,4 +128,102 @@ fn a_store_whose_versions_cannot_be_read_says_so() {
     undelete(&gcs::bucket()).run().fails(2).says("its own tools");
     let local = Bucket::dir();
     archiver(["repair-index", "--undelete"]).secondary(&local).run().fails(2).says("no earlier");
+}
+
+fn follow(cold: &Cloud, states: &[fixture::State]) {
+    for state in states {
+        on(cold, "archive-wal").primary(&state.bucket()).run().ok();
+    }
+}
+
+#[track_caller]
+fn assert_restores(cold: &Cloud, state: &fixture::State) {
+    let target = Datadir::new();
+    restore_from(cold, &target).args(["--seq", &state.commit.seq.to_string()]).run().ok();
+    assert_eq!(target.digest(), state.commit.digest);
+}
+
+#[test]
+fn wal_from_after_the_attack_stays_and_the_earlier_wal_restores_from_a_place_of_its_own() {
+    let (cold, history) = (locked_backup_and_wal(), fixture::history());
+    let base = cold.entries().remove(0);
+    cold.keys().iter().for_each(|key| cold.delete(key));
+    follow(&cold, &history[4..6]);
+    let mut later = cold.copy().contents();
+    later.remove(INDEX);
+
+    let planned = undelete(&cold).arg("--dry-run").run().ok().json();
+    assert_eq!(cold.keys().len(), later.len() + 1);
+    let report = undelete(&cold).run().ok().json();
+    let now = cold.copy().contents();
+    assert!(later.iter().all(|(key, hash)| now.get(key) == Some(hash)));
+    assert_eq!((cold.entries().len(), &cold.entries()[0]), (2, &base));
+
+    let earlier = &report["earlierWal"][0];
+    assert_eq!(earlier["url"], planned["earlierWal"][0]["url"]);
+    assert_eq!(earlier["windows"][0]["to"]["commitSeq"], history[3].commit.seq);
+    let prefix = earlier["url"].as_str().unwrap().splitn(4, '/').last().unwrap();
+    let aside = cold.at(prefix.trim_end_matches('/'));
+    assert_the_last_commit_restores(&aside);
+
+    follow(&cold, &history[6..]);
+    let again = undelete(&cold).run().ok().json();
+    assert_eq!((undeleted(&again), &again["earlierWal"]), (vec![], &report["earlierWal"]));
+    assert_restores(&cold, &history[5]);
+    on(&cold, "verify").arg("--all").run().ok();
+    let fleet = on(&cold, "list").arg("--fleet").run().ok();
+    assert!(!fleet.stdout.contains("before-"));
+}
+
+#[test]
+fn an_old_pack_never_shadows_the_chunks_from_after_the_attack() {
+    let (cold, history) = (locked_backup_and_wal(), fixture::history());
+    let chunks: Vec<_> = cold.keys().into_iter().filter(|key| key.starts_with("wal/")).collect();
+    let pack = format!("wal/{:020}-{:020}.pack", chunks.len(), 1);
+    cold.put(&pack, chunks.iter().flat_map(|key| cold.get(key)).collect::<Vec<_>>());
+    for key in &chunks {
+        for id in cold.version_ids(key) {
+            cold.delete(&format!("{key}?versionId={id}"));
+        }
+    }
+    cold.keys().iter().for_each(|key| cold.delete(key));
+    follow(&cold, &history[4..6]);
+
+    let run = archiver(["repair-index", "--undelete"]).secondary_on(&cold).run().ok();
+    run.prints("since the attack stays").prints("It restores commit 1").prints("archiver list");
+    assert!(!cold.has(&pack));
+    assert_restores(&cold, &history[5]);
+}
+
+#[test]
+fn what_a_run_since_the_attack_gave_up_as_missing_comes_back() {
+    let (cold, history) = (minio::lockable_bucket(), fixture::history());
+    follow(&cold, &history[..3]);
+    let (hidden, base) = (cold.keys(), cold.entries().remove(0));
+    follow(&cold, &history[3..4]);
+    hidden.iter().filter(|key| *key != INDEX).for_each(|key| cold.delete(key));
+    backup_to(&cold, &history[4]).run().exits(0);
+    on(&cold, "repair-index").run().ok();
+    on(&cold, "forget").args(["--key", key(&base)]).run().ok();
+    assert!(cold.json(INDEX)["walFloor"].is_object());
+
+    assert_eq!(undelete(&cold).run().ok().json()["earlierWal"], json!([]));
+    assert_eq!(cold.entries()[0], base);
+    assert_restores(&cold, &history[1]);
+    on(&cold, "verify").arg("--all").run().ok();
+}
+
+#[test]
+fn what_was_pruned_stays_deleted_under_an_index_that_was_begun_anew() {
+    let (cold, history) = (minio::lockable_bucket(), fixture::history());
+    let back_up = |at: usize| backup_to(&cold, &history[at]).arg("--keep-last=1");
+    back_up(0).args(["--pin", "old"]).run().outcome("created");
+    on(&cold, "unpin").arg("old").run().ok();
+    let kept = back_up(1).args(["--pin", "kept"]).run().outcome("created");
+    cold.keys().iter().for_each(|key| cold.delete(key));
+    let later = back_up(2).run().outcome("created");
+
+    undelete(&cold).run().ok();
+    assert_eq!(cold.entries(), [kept, later]);
+    assert!(cold.has("backups/pins/kept.pin") && !cold.has("backups/pins/old.pin"));
 }

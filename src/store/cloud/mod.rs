@@ -321,6 +321,15 @@ impl Store for Cloud {
         self.make_current(history, version).await
     }
 
+    async fn copy_version(
+        &self,
+        history: &ObjectHistory,
+        version: &StoredVersion,
+        key: &str,
+    ) -> Result<()> {
+        self.copy_to(history, version, key).await
+    }
+
     async fn warn_of_versions(&self) {
         let is_first_call = !self.bucket.capabilities.was_asked_for_versions.swap(true, Relaxed);
         if is_first_call && self.read_versioning().await == Versioning::KeptForever {

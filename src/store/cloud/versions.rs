@@ -16,7 +16,7 @@ use super::{
     reply::Failure,
     request::{Action, Call, IN_PATH},
 };
-use crate::{error::usage, store::check_key};
+use crate::{error::usage, store::check_key, time::Time};
 
 /// A copy can have another ETag than its source, so it names the version that it was made from.
 const COPIED_FROM: &str = "x-amz-meta-undeleted-version";
@@ -29,14 +29,16 @@ pub(crate) struct ObjectHistory {
     pub versions: Vec<StoredVersion>,
     /// Whether a delete marker is on top.
     pub is_deleted: bool,
-    delete_markers: Vec<String>,
+    delete_markers: Vec<StoredVersion>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
 pub(crate) struct StoredVersion {
     key: String,
-    version_id: String,
+    pub version_id: String,
+    #[serde(rename = "LastModified")]
+    pub written_at: Time,
     is_latest: bool,
     #[serde(rename = "ETag")]
     etag: String,
@@ -50,6 +52,12 @@ impl ObjectHistory {
     /// Whether a plain read gives the bytes of `version`.
     pub fn shows(&self, version: &StoredVersion) -> bool {
         !self.is_deleted && version.equals_newest
+    }
+
+    /// When the key was first deleted after `version` was written.
+    pub fn deleted_at(&self, version: &StoredVersion) -> Option<Time> {
+        let times = self.delete_markers.iter().map(|marker| marker.written_at);
+        times.filter(|time| *time >= version.written_at).min()
     }
 }
 
@@ -75,9 +83,9 @@ impl Cloud {
         let mut histories = BTreeMap::<String, ObjectHistory>::new();
         for page in self.version_pages(prefix).await? {
             for marker in page.delete_marker {
-                let history = histories.entry(marker.key).or_default();
+                let history = histories.entry(marker.key.clone()).or_default();
                 history.is_deleted |= marker.is_latest;
-                history.delete_markers.push(marker.version_id);
+                history.delete_markers.push(marker);
             }
             for version in page.version {
                 histories.entry(version.key.clone()).or_default().versions.push(version);
@@ -148,11 +156,11 @@ impl Cloud {
         version: &StoredVersion,
     ) -> Result<()> {
         if !version.equals_newest {
-            return self.copy_to_top(&history.key, version).await;
+            return self.copy_to(history, version, &history.key).await;
         }
         for marker in &history.delete_markers {
             let call = Call::object(Action::Undelete, Method::DELETE, &history.key);
-            let call = call.query("versionId", marker);
+            let call = call.query("versionId", &marker.version_id);
             match self.send(&call).await {
                 Err(failure) if failure.status() != Some(404) => {
                     return Err(self.explain(&call, failure));
@@ -163,8 +171,13 @@ impl Cloud {
         Ok(())
     }
 
-    async fn copy_to_top(&self, key: &str, version: &StoredVersion) -> Result<()> {
-        let path = format!("/{}/{}{key}", self.bucket.name, self.prefix);
+    pub(super) async fn copy_to(
+        &self,
+        history: &ObjectHistory,
+        version: &StoredVersion,
+        key: &str,
+    ) -> Result<()> {
+        let path = format!("/{}/{}{}", self.bucket.name, self.prefix, history.key);
         let encode = |text| utf8_percent_encode(text, IN_PATH);
         let source = format!("{}?versionId={}", encode(&path), encode(&version.version_id));
         let call = Call::object(Action::Undelete, Method::PUT, key)
