@@ -32,3 +32,9 @@ fn a_flag_or_a_variable_puts_the_bucket_in_the_host_name() {
 
     on(&cold, "list").arg("--secondary-virtual-hosted").run().fails(2).says("host name");
 }
+
+#[test]
+fn the_variable_for_all_stores_does_not_stop_one_that_has_no_host_names() {
+    let run = on(&moto::bucket(), "list").env("AWS_VIRTUAL_HOSTED_STYLE_REQUEST", "true").run();
+    run.ok().says("is ignored").says("--secondary-virtual-hosted");
+}

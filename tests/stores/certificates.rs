@@ -44,10 +44,12 @@ impl TlsStore {
         TlsStore { files, endpoint: format!("https://127.0.0.1:{port}"), _servers: (relay, store) }
     }
 
-    fn list_trusting(&self, variable: &str, file: &str) -> Run {
+    fn list(&self) -> Archiver {
         archiver(["list", "--secondary", "s3://cold", "--secondary-endpoint", &self.endpoint])
-            .env(variable, self.files.path(file))
-            .run()
+    }
+
+    fn list_trusting(&self, variable: &str, file: &str) -> Run {
+        self.list().env(variable, self.files.path(file)).run()
     }
 }
 
@@ -68,5 +70,16 @@ fn a_trusted_certificate_that_cannot_serve_is_refused_with_the_real_cause() {
         let run =
             TlsStore::with_extensions(&[extension]).list_trusting("SSL_CERT_FILE", "cert.pem");
         assert!(!run.fails(1).says(remedy).stderr.contains("SSL_CERT_FILE"));
+    }
+}
+
+#[test]
+fn a_bundle_that_cannot_be_used_is_a_warning() {
+    let store = TlsStore::with_extensions(&[FOR_LOOPBACK, FOR_A_SERVER]);
+    store.files.put("bad.pem", "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n");
+    for file in ["gone.pem", "key.pem", "bad.pem"] {
+        let trusting = store.list().env("SSL_CERT_FILE", store.files.path("cert.pem"));
+        let run = trusting.env("AWS_CA_BUNDLE", store.files.path(file)).run();
+        run.ok().says("ignoring AWS_CA_BUNDLE");
     }
 }

@@ -107,3 +107,46 @@ fn a_gateway_with_no_store_behind_it_gets_five_attempts() {
     let proxy = failing(&cold, is_down, || Action::Answer(Response::new(502, "<html></html>")));
     on(&cold.via(&proxy), "list").run().fails(1).says("502");
 }
+
+#[test]
+fn a_swallowed_create_is_not_confirmed_by_an_older_object_of_its_size() {
+    let (cold, state) = (moto::bucket(), fixture::small());
+    let first = backup_to(&cold.at("first"), &state).run().outcome("created");
+    let older = vec![7; first["sizeBytes"].as_u64().unwrap() as usize];
+    let (store, name) = (cold.clone(), key(&first).to_owned());
+    let swallow = move || {
+        store.put(&name, older.clone());
+        blank_success()
+    };
+    let proxy = Proxy::once(cold.server(), writes_archive, swallow);
+    let entry = backup_to(&cold.via(&proxy), &state).run().outcome("created");
+    assert_ne!(key(&entry), key(&first));
+    on(&cold, "verify").run().ok();
+}
+
+#[test]
+fn a_swallowed_swap_is_not_confirmed_by_the_index_that_it_was_to_replace() {
+    let (cold, history) = (moto::bucket(), fixture::history());
+    backup_to(&cold, &history[0]).run().outcome("created");
+    on(&cold, "pin").arg("a").run().ok();
+    // A second pin changes one digit, so the index keeps its size.
+    let proxy = Proxy::once(cold.server(), |request| request.is("PUT", INDEX), blank_success);
+    on(&cold.via(&proxy), "pin").arg("b").run().ok();
+    assert_eq!(cold.json(INDEX)["pinCount"], 2);
+}
+
+#[test]
+fn a_retry_after_of_an_hour_still_gets_a_retry() {
+    let cold = gcs::bucket();
+    let later = || busy(503, "SlowDown", Some(3600));
+    let proxy = Proxy::once(cold.server(), |request| request.is("GET", INDEX), later);
+    on(&cold.via(&proxy), "list").args(["--stall-timeout", "3s"]).run().ok();
+}
+
+#[test]
+fn three_seconds_of_broken_connections_are_sat_out_once_the_store_has_answered() {
+    let (cold, outage) = (gcs::bucket(), Outage::default());
+    let is_cut = move |request: &Request| request.is("PUT", ".json") && outage.is_within(3);
+    let proxy = failing(&cold, is_cut, || Action::DropRequest);
+    backup_to(&cold.via(&proxy), &fixture::small()).run().outcome("created");
+}

@@ -87,6 +87,10 @@ impl Call {
         self
     }
 
+    pub fn header_value(&self, name: &str) -> Option<&str> {
+        self.headers.iter().find(|header| header.0 == name).map(|header| header.1.as_str())
+    }
+
     pub fn body(self, body: impl Into<PutPayload>) -> Self {
         Self { body: body.into(), ..self }
     }

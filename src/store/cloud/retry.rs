@@ -21,6 +21,8 @@ const MIN_ATTEMPTS: u32 = 5;
 const ATTEMPTS_PER_TIMEOUT: u32 = 3;
 /// A transfer is kept alive for this many stall timeouts: three minutes by default.
 const STALL_TIMEOUTS_PER_TRANSFER: u32 = 6;
+/// A `Retry-After` that is too long to obey is cut, so that this many retries fit in the time.
+const RETRIES_DESPITE_RETRY_AFTER: u32 = 3;
 
 /// What giving up on a request would cost.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -57,9 +59,11 @@ impl RetryPolicy {
                 tracing::debug!("trying {url} again: {failure}");
                 return backoff;
             }
-            if left.is_zero() || asked > Some(left) {
+            if left.is_zero() {
                 return None;
             }
+            let cut = window / RETRIES_DESPITE_RETRY_AFTER;
+            let asked = asked.map(|asked| if asked > window { cut } else { asked });
             if !std::mem::replace(&mut has_warned, true) {
                 let window = humantime::format_duration(window);
                 tracing::warn!("trying {url} again for up to {window}: {failure}");
@@ -84,6 +88,7 @@ impl RetryPolicy {
             {
                 self.stall_timeout
             }
+            Failure::Network { timed_out: false, .. } if self.has_answered => self.stall_timeout,
             Failure::TokenServiceDown { timed_out: false, .. } => self.stall_timeout,
             _ => Duration::ZERO,
         }
@@ -105,7 +110,10 @@ mod tests {
     /// The attempts that a lasting failure gets, and the whole seconds that they take.
     async fn give_up(importance: Importance, failure: &Failure) -> (u32, u64) {
         let stall_timeout = Duration::from_secs(30);
-        let policy = RetryPolicy { importance, stall_timeout, has_answered: false };
+        give_up_under(RetryPolicy { importance, stall_timeout, has_answered: false }, failure).await
+    }
+
+    async fn give_up_under(policy: RetryPolicy, failure: &Failure) -> (u32, u64) {
         let (start, mut attempts) = (Instant::now(), 0);
         let attempt = || {
             attempts += 1;
@@ -136,8 +144,18 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn retry_after_is_obeyed_and_one_that_is_too_long_ends_the_request() {
-        assert_eq!(give_up(Transfer, &rejected(503, "", Some("50"))).await, (4, 150));
-        assert_eq!(give_up(Transfer, &rejected(503, "", Some("3600"))).await, (1, 0));
+    async fn a_broken_connection_is_waited_out_once_the_store_has_answered() {
+        let stall_timeout = Duration::from_secs(30);
+        let policy = RetryPolicy { importance: Normal, stall_timeout, has_answered: true };
+        let broken = |timed_out| Failure::Network { cause: "reset".into(), timed_out };
+        assert_eq!(give_up_under(policy, &broken(false)).await.1, 30);
+        assert_eq!(give_up_under(policy, &broken(true)).await.0, 2);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn retry_after_is_obeyed_and_one_that_is_too_long_is_cut() {
+        assert_eq!(give_up(Transfer, &rejected(503, "", Some("60"))).await, (4, 180));
+        assert_eq!(give_up(Transfer, &rejected(503, "", Some("100"))).await, (3, 180));
+        assert_eq!(give_up(Normal, &rejected(503, "", Some("3600"))).await, (4, 30));
     }
 }

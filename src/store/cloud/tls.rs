@@ -10,10 +10,9 @@ pub(super) const NO_AUTHORITIES_REMEDY: &str =
     "; install the system's certificate authorities, or name a file of them in SSL_CERT_FILE";
 
 pub(super) fn read_bundle(path: &Path) -> Result<Vec<reqwest::Certificate>, String> {
-    let unusable = |why| format!("cannot use {} as AWS_CA_BUNDLE: {why}", path.display());
-    let pem = text::read_small_file(path).map_err(|why| unusable(why.to_string()))?;
+    let pem = text::read_small_file(path).map_err(|why| why.to_string())?;
     let bundle = reqwest::Certificate::from_pem_bundle(pem.as_bytes()).ok();
-    bundle.filter(|it| !it.is_empty()).ok_or_else(|| unusable("it holds no PEM certificate".into()))
+    bundle.filter(|it| !it.is_empty()).ok_or_else(|| "it holds no PEM certificate".into())
 }
 
 /// What is wrong with the server's certificate and what to do, if that is why `error` happened.

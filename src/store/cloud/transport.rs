@@ -99,24 +99,33 @@ impl Transport {
 
     async fn client(&self, is_tls: bool) -> Result<&reqwest::Client, Failure> {
         let build = async || {
-            // HTTP/2 would put all ranges and parts on one connection.
-            let mut builder = reqwest::Client::builder()
-                .http1_only()
-                .redirect(reqwest::redirect::Policy::none())
-                .connect_timeout(CONNECT_TIMEOUT)
-                .user_agent(concat!("cold-archiver/", env!("CARGO_PKG_VERSION")));
-            if !is_tls {
-                builder = builder.tls_certs_only([]);
-            } else if let Some(path) = &self.ca_bundle {
-                builder = builder.tls_certs_merge(tls::read_bundle(path).map_err(Failure::Setup)?);
+            if let Some(path) = self.ca_bundle.as_ref().filter(|_| is_tls) {
+                let client = tls::read_bundle(path).and_then(|bundle| {
+                    self.builder().tls_certs_merge(bundle).build().map_err(|it| root_cause(&it))
+                });
+                // The bundle only adds authorities, so nothing more is trusted without it.
+                match client {
+                    Ok(client) => return Ok(client),
+                    Err(why) => tracing::warn!("ignoring AWS_CA_BUNDLE, {}: {why}", path.display()),
+                }
             }
-            if !self.uses_proxy {
-                builder = builder.no_proxy();
-            }
-            let remedy = if is_tls { tls::NO_AUTHORITIES_REMEDY } else { "" };
+            let (builder, remedy) = match is_tls {
+                true => (self.builder(), tls::NO_AUTHORITIES_REMEDY),
+                false => (self.builder().tls_certs_only([]), ""),
+            };
             builder.build().map_err(|error| Failure::Setup(root_cause(&error) + remedy))
         };
         self.clients[usize::from(is_tls)].get_or_try_init(build).await
+    }
+
+    fn builder(&self) -> reqwest::ClientBuilder {
+        // HTTP/2 would put all ranges and parts on one connection.
+        let builder = reqwest::Client::builder()
+            .http1_only()
+            .redirect(reqwest::redirect::Policy::none())
+            .connect_timeout(CONNECT_TIMEOUT)
+            .user_agent(concat!("cold-archiver/", env!("CARGO_PKG_VERSION")));
+        if self.uses_proxy { builder } else { builder.no_proxy() }
     }
 
     fn stalled(&self) -> Failure {

@@ -114,17 +114,13 @@ impl CloudUpload {
     /// False if the key was taken.
     async fn put_whole(&mut self) -> Result<bool> {
         let (body, store, key) = (self.take(self.buffered), &self.store, &self.plan.key);
-        // If the key is taken, this ID shows whether our own write landed and lost its reply. The
-        // object itself may be frozen, so it cannot be compared.
-        let run_id = format!("{:016x}", fastrand::u64(..));
-        let name = store.bucket.api.pick(["x-amz-meta-run", "x-goog-meta-run", "x-ms-meta-run"]);
-        let call =
-            store.put_call(key).headers(self.placement.headers.clone()).header(name, &run_id);
+        let call = store.put_call(key).headers(self.placement.headers.clone());
         let call = call.body(body).importance(Importance::Transfer);
         if store.write(&call, None, Condition::Absent).await?.is_some() {
             return Ok(true);
         }
-        Ok(store.head_reply(key).await?.is_some_and(|reply| reply.header(name) == Some(&run_id)))
+        // Our own write may have landed and lost its reply.
+        Ok(store.head_reply(key).await?.is_some_and(|stored| store.is_written_by(&stored, &call)))
     }
 
     async fn complete(&mut self) -> Result<()> {

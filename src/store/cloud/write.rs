@@ -16,9 +16,21 @@ pub(super) const NO_CONDITIONS_REMEDY: &str = "use another store, or give --sing
     two archivers will ever write to it at once";
 
 impl Cloud {
+    /// The object gets a random ID, by which this write can be told from any other. Its bytes
+    /// cannot tell, since it may be frozen.
     pub(super) fn put_call(&self, key: &str) -> Call {
         let kind = (self.bucket.api == Api::Azure).then(|| ("x-ms-blob-type", "BlockBlob".into()));
-        Call::object(Action::Write, Method::PUT, key).headers(kind)
+        let id = format!("{:016x}", fastrand::u64(..));
+        Call::object(Action::Write, Method::PUT, key).headers(kind).header(self.id_header(), id)
+    }
+
+    /// Whether `stored`, the reply to a HEAD, is of the object that `call` wrote.
+    pub(super) fn is_written_by(&self, stored: &Reply, call: &Call) -> bool {
+        stored.header(self.id_header()) == call.header_value(self.id_header())
+    }
+
+    fn id_header(&self) -> &'static str {
+        self.bucket.api.pick(["x-amz-meta-run", "x-goog-meta-run", "x-ms-meta-run"])
     }
 
     /// Writes a small object in the warmest class, whatever the bucket's default is.
@@ -54,7 +66,7 @@ impl Cloud {
         }
         match sent {
             Ok(reply) if reply.header("etag").is_some() => Ok(Some(version(&reply))),
-            Ok(_) => self.confirm_write(call, condition).await.map(Some),
+            Ok(_) => self.confirm_write(call, condition).await,
             Err(failure) if is_unmet(&failure, condition) => Ok(None),
             Err(failure) if failure.status() == Some(501) && !self.bucket.single_writer => {
                 Err(StoreErrorKind::Unsupported.error(format!(
@@ -66,12 +78,28 @@ impl Cloud {
         }
     }
 
-    /// A success without an ETag may be a proxy's own, so a new object of its size must be seen.
-    async fn confirm_write(&self, call: &Call, condition: Condition<'_>) -> Result<Version> {
-        let stored = self.head_reply(&call.key).await?;
-        let whole = stored.filter(|reply| size(reply) == Some(call.body_bytes()));
-        let new = whole.as_ref().map(version).filter(|it| Some(it) != condition.expected());
-        new.ok_or_else(|| self.explain(call, Failure::unconfirmed()))
+    /// A success without an ETag may be a proxy's own, so the object of this very write must be seen.
+    /// Another's object in its place means that the condition does not hold.
+    async fn confirm_write(
+        &self,
+        call: &Call,
+        condition: Condition<'_>,
+    ) -> Result<Option<Version>> {
+        match self.head_reply(&call.key).await? {
+            Some(stored)
+                if self.is_written_by(&stored, call)
+                    && size(&stored) == Some(call.body_bytes()) =>
+            {
+                Ok(Some(version(&stored)))
+            }
+            Some(stored)
+                if !self.is_written_by(&stored, call)
+                    && Some(&version(&stored)) != condition.expected() =>
+            {
+                Ok(None)
+            }
+            _ => Err(self.explain(call, Failure::unconfirmed())),
+        }
     }
 
     async fn send_if(&self, call: &Call, condition: Condition<'_>) -> Result<Reply, Failure> {

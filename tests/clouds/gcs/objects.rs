@@ -11,6 +11,7 @@ use super::protocol::{ApiError, Call, INVALID_ARGUMENT, Reply, empty, etag};
 
 const CLASSES: &str =
     "STANDARD NEARLINE COLDLINE ARCHIVE REGIONAL MULTI_REGIONAL DURABLE_REDUCED_AVAILABILITY";
+const RUN: &str = "x-goog-meta-run";
 const PRECONDITION_FAILED: ApiError = ApiError(412, "PreconditionFailed");
 
 pub struct Object {
@@ -19,6 +20,8 @@ pub struct Object {
     pub etag: String,
     pub generation: u64,
     pub modified: DateTime<Utc>,
+    /// The one piece of custom metadata that the archiver sets.
+    run: Option<String>,
 }
 
 impl Object {
@@ -40,6 +43,9 @@ pub fn get(bucket: &mut Bucket, call: &Call) -> Reply {
         .head()
         .header("last-modified", object.modified.format("%a, %d %b %Y %T GMT").to_string())
         .header("x-goog-storage-class", &object.class);
+    if let Some(run) = &object.run {
+        head = head.header(RUN, run);
+    }
     if call.header("if-none-match").is_some_and(|tag| tag == "*" || tag == object.etag) {
         return Ok(head.status(304).body(Body::empty()).unwrap());
     }
@@ -61,6 +67,7 @@ pub fn put(bucket: &mut Bucket, call: &Call) -> Reply {
     let class = class(bucket, call)?;
     check_generation(bucket.objects.get(&call.key), call)?;
     let object = store(bucket, &call.key, call.body.clone(), class);
+    object.run = call.header(RUN).map(String::from);
     Ok(object.head().body(Body::empty()).unwrap())
 }
 
@@ -70,11 +77,11 @@ pub fn delete(bucket: &mut Bucket, call: &Call) -> Reply {
     empty(204)
 }
 
-pub fn store<'a>(bucket: &'a mut Bucket, key: &str, bytes: Bytes, class: String) -> &'a Object {
+pub fn store<'a>(bucket: &'a mut Bucket, key: &str, bytes: Bytes, class: String) -> &'a mut Object {
     let (generation, modified) = (bucket.next_serial(), Utc::now());
-    let object = Object { etag: etag(&bytes), bytes, class, generation, modified };
+    let object = Object { etag: etag(&bytes), bytes, class, generation, modified, run: None };
     bucket.objects.insert(key.into(), object);
-    &bucket.objects[key]
+    bucket.objects.get_mut(key).unwrap()
 }
 
 /// The class that a write asks for, or else the bucket's.

@@ -5,6 +5,7 @@
 //! for one store is sent to the other. Only a pod's federated token, which no store ever sees,
 //! serves a store's own role or client too.
 
+mod addressing;
 mod aws;
 mod aws_tokens;
 mod azure;
@@ -52,36 +53,6 @@ impl Access {
             Api::Gcs => google::access(config, role, transport),
             Api::Azure => azure::access(config, role, transport),
         }
-    }
-
-    /// The URL that has `bucket` in its host name, if requests are to be sent that way.
-    pub fn virtual_host(
-        &self,
-        api: Api,
-        config: &StoreConfig,
-        role: Role,
-        bucket: &str,
-    ) -> Result<Option<String>> {
-        let variable = VariableSet(Some(role)).or_shared("AWS_VIRTUAL_HOSTED_STYLE_REQUEST");
-        let is_wanted = match variable.map(|value| value.to_lowercase()).as_deref() {
-            _ if config.virtual_hosted && api != Api::S3 => {
-                return Err(usage!("--{role}-virtual-hosted is only for an s3:// URL"));
-            }
-            _ if config.virtual_hosted => true,
-            _ if api != Api::S3 => false,
-            Some(value) => matches!(value, "true" | "1"),
-            // A wildcard certificate does not cover a name with dots.
-            None => self.provider == Provider::Tigris && !bucket.contains('.'),
-        };
-        if !is_wanted {
-            return Ok(None);
-        }
-        let mut url = url::Url::parse(&self.endpoint)?;
-        let host = url.domain().map(|domain| format!("{bucket}.{domain}"));
-        host.and_then(|host| url.set_host(Some(&host)).ok()).ok_or_else(|| {
-            usage!("the {role}'s endpoint needs a host name, since the bucket is to go before it")
-        })?;
-        Ok(Some(url.as_str().trim_end_matches('/').into()))
     }
 }
 
