@@ -29,7 +29,7 @@ have copy- before their names: copy-window-days = 30.";
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, mut_args = without_prefix)]
 pub(super) struct Args {
-    /// Say what would be copied, and write and delete nothing
+    /// Say what would be copied and pruned, and write and delete nothing
     #[arg(long)]
     dry_run: bool,
     /// Delete no backup, whatever rules are set
@@ -88,7 +88,10 @@ fn describe(report: &CopyReport) -> Vec<String> {
     lines.extend(report.copied.iter().map(|it| format!("  {}", it.key)));
     lines.extend(report.frozen.iter().map(|it| format!("  frozen: {}", it.key)));
     lines.extend(report.failed.iter().map(|it| format!("  FAILED: {}", it.error)));
-    lines.extend(report.retention.as_ref().map(prune::summary));
+    if let Some(pruned) = &report.retention {
+        lines.push(prune::summary(pruned));
+        lines.extend(pruned.plan.deleted.iter().map(|it| format!("  {}", it.key)));
+    }
     lines
 }
 

@@ -1,4 +1,4 @@
-//! The flags of the second store, which `copy` and `run` share.
+//! The flags of the second store, which `copy`, `run` and `doctor` share.
 //!
 //! Each has `copy-` before its name, so that the secondary's class and retention in a shared config
 //! file never reach the copy.

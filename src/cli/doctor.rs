@@ -4,13 +4,17 @@ use anyhow::Result;
 
 use super::{
     accept::AutoAcceptArgs,
+    copy_target::CopyTargetArgs,
     output::Output,
     retention::RetentionArgs,
     stores::{PrimaryArgs, SecondaryArgs},
     tiers::TierArgs,
 };
 use crate::{
-    ops::doctor::{self, DoctorOptions, DoctorReport, Status},
+    ops::{
+        copy::CopyOptions,
+        doctor::{self, DoctorOptions, DoctorReport, Status},
+    },
     secondary::Secondary,
 };
 
@@ -37,6 +41,8 @@ pub(super) struct Args {
     retention: RetentionArgs,
     #[command(flatten)]
     generations: AutoAcceptArgs,
+    #[command(flatten)]
+    copy: CopyTargetArgs,
 }
 
 impl Args {
@@ -48,7 +54,16 @@ impl Args {
         };
         let primary = self.primary.open().await?;
         let secondary = Secondary::open(&self.tier.apply(self.secondary.config())).await?;
-        let report = doctor::run(&primary, &secondary, &options).await?;
+        let copy = self.copy.open(&self.secondary.config()).await?;
+        let copy_options = CopyOptions {
+            policy: self.copy.policy(self.retention.no_retention)?,
+            auto_accept: self.copy.copy_auto_accept,
+            ..CopyOptions::default()
+        };
+        let mut report = doctor::run(&primary, &secondary, &options).await?;
+        if let Some(copy) = &copy {
+            report.check_copy(&primary, &secondary, copy, &copy_options).await?;
+        }
         out.show(&report, describe)?;
         report.check()
     }

@@ -96,6 +96,7 @@ fn describe(report: &VerifyReport) -> Vec<String> {
         lines.push(wal_summary(wal));
         lines.extend(wal.problems.iter().map(|problem| format!("  {problem}")));
     }
+    lines.extend(report.lost_pins.iter().map(|pin| format!("LOST: {pin}")));
     lines
 }
 

@@ -5,6 +5,7 @@ use serde::Serialize;
 
 use crate::{
     catalog::{
+        Catalog,
         load::{Scope, load},
         resolve::{Refusal, find_backup},
         target::{Select, Target},
@@ -103,4 +104,19 @@ pub(crate) async fn unpin(secondary: &Secondary, name: PinName) -> Result<UnpinR
     }
     secondary.delete_pin(&name).await?;
     Ok(UnpinReport { key: pins.get(name.as_str()).map(|pin| pin.key.clone()), name })
+}
+
+/// A sentence for each pin that has no backup left to restore.
+pub(super) fn lost_pins(catalog: &Catalog) -> Vec<String> {
+    let is_lost = |pin: &&Pin| {
+        !catalog.pinned(pin).iter().any(|backup| catalog.is_intact(backup))
+            && !catalog.undescribed.contains(&pin.key)
+    };
+    let describe = |Pin { name, key, .. }: &Pin| {
+        format!(
+            "the pin {name} keeps nothing, since {key} is gone or damaged; put that back from a \
+             copy, or run `archiver unpin {name}`"
+        )
+    };
+    catalog.pins.all.iter().filter(is_lost).map(describe).collect()
 }

@@ -96,26 +96,37 @@ impl Secondary {
         Err(usage!("{} holds {what}", self.store.url("")))
     }
 
-    /// For a secondary with no backup: fails if there are some one directory down.
+    /// For a secondary with no backup: fails if there are some one directory down, or a primary.
     pub(crate) async fn check_nothing_below(&self) -> Result<()> {
         let (store, dirs) = (&*self.store, Contents::look(&*self.store).await.1);
-        let Some(below) = Contents::Secondary.find_in(store, &dirs).await else { return Ok(()) };
-        Err(usage!(
-            "{} holds no backups itself, but {below} does; give that URL, or --fleet for all",
-            store.url("")
-        ))
+        if let Some(below) = Contents::Secondary.find_in(store, &dirs).await {
+            return Err(usage!(
+                "{} holds no backups itself, but {below} does; give that URL, or --fleet for all",
+                store.url("")
+            ));
+        }
+        self.check_no_primary_among(&dirs).await
+    }
+
+    /// Whether it can be seen to hold backups.
+    pub(crate) async fn holds_backups(&self) -> bool {
+        holds_backups(&*self.store).await
     }
 
     /// For a fleet in which no database was found: fails if the secondary holds primaries.
     pub(crate) async fn check_holds_no_primaries(&self) -> Result<()> {
-        let (store, dirs) = (&*self.store, Contents::look(&*self.store).await.1);
-        match Contents::Primary.find_in(store, &dirs).await {
-            Some(below) => Err(usage!(
-                "{below} holds zeropg's own database, and no backups; check whether the two stores \
-                 are swapped"
-            )),
-            None => self.check_place().await,
-        }
+        self.check_no_primary_among(&Contents::look(&*self.store).await.1).await?;
+        self.check_place().await
+    }
+
+    async fn check_no_primary_among(&self, dirs: &[String]) -> Result<()> {
+        let Some(below) = Contents::Primary.find_in(&*self.store, dirs).await else {
+            return Ok(());
+        };
+        Err(usage!(
+            "{below} holds zeropg's own database, and no backups; check whether the two stores are \
+             swapped"
+        ))
     }
 }
 

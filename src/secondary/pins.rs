@@ -124,7 +124,7 @@ impl Copied {
 }
 
 impl PinName {
-    fn key(&self) -> String {
+    pub fn key(&self) -> String {
         format!("{DIR}{self}{SUFFIX}")
     }
 

@@ -234,3 +234,30 @@ fn a_pin_keeps_the_copy_of_a_backup_that_the_secondary_has_lost() {
     copy(&cold, &vault).arg("--keep-last=1").run().ok();
     assert_eq!(listed_keys(&vault), [key(&entries[0]), key(&entries[2])]);
 }
+
+#[test]
+fn a_dry_run_shows_what_the_copy_would_prune() {
+    let ((cold, entries), vault) = (three_backups(), Bucket::dir());
+    copy(&cold, &vault).run().ok();
+    back_up(&fixture::history()[3..4], &cold);
+    pin(&cold, "new").args(["--key", key(&entries[1])]).run().ok();
+    let before = vault.contents();
+    let run = || archiver(["copy", "--keep-last=1"]).secondary(&cold).copy_to(&vault);
+    run().arg("--dry-run").run().ok().prints("would keep 2 backups").prints(key(&entries[2]));
+    let planned = run().args(["--dry-run", "--json"]).run().ok().json();
+    assert_eq!(vault.contents(), before);
+    assert_eq!(keys(&planned["retention"]["deleted"]), [key(&entries[0]), key(&entries[2])]);
+    let done = run().arg("--json").run().ok().json();
+    assert_eq!(planned["retention"]["deleted"], done["retention"]["deleted"]);
+
+    let new = Bucket::at(vault.path("not-yet"));
+    let planned = copy(&cold, &new).args(["--keep-last=1", "--dry-run"]).run().ok().json();
+    assert_eq!(keys(&planned["retention"]["kept"]).len(), 2);
+}
+
+#[test]
+fn a_copy_inside_the_secondary_gets_a_warning_and_one_among_its_backups_is_refused() {
+    let (cold, _) = three_backups();
+    copy(&cold, &Bucket::at(cold.path("copy"))).run().ok().says("one inside the other");
+    copy(&cold, &Bucket::at(cold.path("backups/copy"))).run().fails(2).says("backups/");
+}

@@ -163,3 +163,19 @@ fn a_chunk_that_neither_store_has_fails_the_copy_until_verify_marks_it() {
     verify_all(&cold).run().exits(3);
     copy(&cold, &vault).run().ok();
 }
+
+#[test]
+fn a_dry_run_plans_the_prune_with_the_wal_that_it_would_copy() {
+    let (cold, vault) = (Bucket::dir(), Bucket::dir());
+    archive_aged(&cold, 0..2);
+    copy(&cold, &vault).run().ok();
+    archive_aged(&cold, 2..8);
+    let pruned = |flags: &[&str]| {
+        let report = copy(&cold, &vault).arg("--window-days=5").args(flags).run().ok().json();
+        ["kept", "deleted", "walObjectsDeleted", "warnings"]
+            .map(|it| report["retention"][it].clone())
+    };
+    let planned = pruned(&["--dry-run"]);
+    assert_eq!(planned[2], 2);
+    assert_eq!(planned, pruned(&[]));
+}

@@ -153,3 +153,21 @@ fn the_history_page_shows_a_pin() {
     archiver(["history", "--html"]).arg(dir.path("page.html")).secondary(&cold).run().ok();
     assert!(String::from_utf8(dir.get("page.html")).unwrap().contains("audit-2026"));
 }
+
+#[test]
+fn verify_and_prune_name_a_pin_whose_backup_is_gone() {
+    let (cold, entries) = three_backups();
+    pin(&cold, "audit").args(["--key", key(&entries[0])]).run().ok();
+    // As zeropg's prune, which knows no pins, leaves it.
+    cold.delete(key(&entries[0]));
+    cold.delete(&sidecar(key(&entries[0])));
+    cold.edit_json(INDEX, |index| drop(index["backups"].as_array_mut().unwrap().remove(0)));
+
+    let lost = "the pin audit keeps nothing";
+    archiver(["verify"]).secondary(&cold).run().ok().says(lost);
+    let report = verify_all(&cold).run().exits(3).says(lost).json();
+    assert_eq!(report["lostPins"].as_array().unwrap().len(), 1);
+    keep_one(&cold).run().ok().says(lost);
+    unpin(&cold, "audit").run().ok();
+    verify_all(&cold).run().ok();
+}

@@ -102,3 +102,26 @@ fn both_stores_are_reported_when_neither_can_be_reached() {
     assert_check(&report, "secondary access", "failed", "does not exist");
     assert_check(&report, "delete", "skipped", "");
 }
+
+#[test]
+fn the_second_store_is_checked_with_its_own_settings() {
+    let (cold, vault) = (gcs::bucket(), moto::bucket());
+    backup_to(&cold, &fixture::small()).run().outcome("created");
+    let run = |vault: &Cloud| {
+        doctor(&cold).copy_on(vault).args(["--copy-storage-class=GLACIER", "--copy-keep-last=7"])
+    };
+    let report = run(&vault).run().ok().json();
+    assert_check(&report, "copy storage class", "ok", "GLACIER");
+    assert_check(&report, "copy retention", "warning", "90 days");
+    assert_eq!(vault.keys(), [""; 0]);
+
+    let deny = failing(&vault, |it| it.method == "PUT", || Action::s3_error(403, "AccessDenied"));
+    run(&vault.via(&deny)).run().exits(3).says("1 check failed: copy access");
+    backup_to(&vault, &fixture::second_generation()).run().outcome("created");
+    let report = run(&vault).run().exits(3).json();
+    assert_check(&report, "copy same database", "failed", "another database");
+    let report = doctor(&cold).copy_on(&cold).run().exits(3).json();
+    assert_check(&report, "copy separate stores", "failed", "the secondary itself");
+    let report = doctor(&cold).copy_on(&cold.at("near")).run().ok().json();
+    assert_check(&report, "copy separate stores", "warning", "secondary");
+}

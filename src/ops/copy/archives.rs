@@ -77,19 +77,10 @@ impl Copier<'_> {
 
     /// `None` if another run took the key first.
     async fn transfer(&self, backup: &Entry) -> Result<Option<Entry>> {
-        let (target, key) = (&self.target, backup.key());
         let stored = self.source.secondary.open_archive(backup).await?;
         let stored = stored.with_progress(&self.options.progress);
 
-        let (stem, suffix) = (keys::stem(&backup.commit()), Format::of_key(key).suffix());
-        let unique_key = keys::unique(&stem, &suffix, &target.secondary.clock);
-        let is_free = keys::is_archive(key)
-            && !target.objects.inventory.has_trace_of(key)
-            && !target.catalog.index.known_keys().contains(key)
-            && !target.catalog.index.copied().backups.contains(key);
-        let key = if is_free { key.into() } else { unique_key.clone() };
-        let plan = UploadPlan { key, unique_key, expected_size: backup.size_bytes };
-        let mut upload = target.secondary.store.upload(plan).await?;
+        let mut upload = self.target.secondary.store.upload(self.upload_plan(backup)).await?;
         let upload = blocking::run(move |worker| {
             stored.consume(&worker, |mut pieces| {
                 pieces.try_for_each(|piece| worker.wait(upload.write(piece?)))
@@ -103,6 +94,18 @@ impl Copier<'_> {
             locked_until: uploaded.locked_until.map(Into::into),
             ..self.entry_of_copy(backup, uploaded.key)
         }))
+    }
+
+    pub(super) fn upload_plan(&self, backup: &Entry) -> UploadPlan {
+        let (target, key) = (&self.target, backup.key());
+        let (stem, suffix) = (keys::stem(&backup.commit()), Format::of_key(key).suffix());
+        let unique_key = keys::unique(&stem, &suffix, &target.secondary.clock);
+        let is_free = keys::is_archive(key)
+            && !target.objects.inventory.has_trace_of(key)
+            && !target.catalog.index.known_keys().contains(key)
+            && !target.catalog.index.copied().backups.contains(key);
+        let key = if is_free { key.into() } else { unique_key.clone() };
+        UploadPlan { key, unique_key, expected_size: backup.size_bytes }
     }
 
     /// The copy that an interrupted run left with no entry beside it.
@@ -135,7 +138,7 @@ impl Copier<'_> {
     }
 
     /// All that the source's entry says of the backup, and nothing that it says of its own object.
-    fn entry_of_copy(&self, backup: &Entry, key: String) -> Entry {
+    pub(super) fn entry_of_copy(&self, backup: &Entry, key: String) -> Entry {
         Entry {
             key,
             copied_at: Some(self.target.secondary.clock.now().into()),

@@ -21,17 +21,10 @@ impl Copier<'_> {
     /// Returns the index as it is then.
     pub(super) async fn list(&self, entries: &[Entry], report: &mut CopyReport) -> Result<Index> {
         let Self { source, target, .. } = self;
-        let broken = &target.objects.defective_keys();
         let decide = |mut index: Index| async move {
             // Read after the target's, so that a slow run cannot undo what a later one has listed.
-            let (mut original, now) =
-                (source.secondary.read_index().await?, target.secondary.clock.now());
-            source.objects.adopt_into(&mut original, now);
-            target.objects.adopt_into(&mut index, now);
-            index.insert(entries, broken, now);
-            follow_entries(&mut index, &original);
-            let later = follow_newest(&mut index, &original);
-            record_given(&mut index, &original);
+            let original = source.secondary.read_index().await?;
+            let later = self.add_entries(&mut index, entries, original);
             Ok((index, later))
         };
         let (index, later) =
@@ -51,6 +44,23 @@ impl Copier<'_> {
             }
         }
         Ok(index)
+    }
+
+    /// Changes the target's `index`. Returns a backup in it that is newer than all in `original`.
+    pub(super) fn add_entries(
+        &self,
+        index: &mut Index,
+        entries: &[Entry],
+        mut original: Index,
+    ) -> Option<Entry> {
+        let (target, now) = (&self.target.objects, self.target.secondary.clock.now());
+        self.source.objects.adopt_into(&mut original, now);
+        target.adopt_into(index, now);
+        index.insert(entries, &target.defective_keys(), now);
+        follow_entries(index, &original);
+        let later = follow_newest(index, &original);
+        record_given(index, &original);
+        later
     }
 }
 

@@ -9,9 +9,12 @@ mod kinship;
 mod listing;
 mod pins;
 mod plan;
+mod preview;
 mod report;
 mod twins;
 mod wal;
+
+use std::path::Path;
 
 use anyhow::{Result, bail};
 
@@ -29,7 +32,7 @@ use crate::{
     error::usage,
     pipeline::progress::Progress,
     retention::Policy,
-    secondary::Secondary,
+    secondary::{Secondary, keys},
 };
 
 const MAX_ATTEMPTS: u32 = 10;
@@ -79,8 +82,13 @@ pub(crate) async fn run(
         if Copier::load(source, target, options).await?.attempt(&mut report).await? == Step::Stale {
             continue;
         }
-        if options.policy.has_rules() && report.failed.is_empty() {
+        if !options.dry_run {
             prune_target(target, options, &mut report).await?;
+        }
+        if source.contains(target) || target.contains(source) {
+            let warning = "the secondary and the copy lie one inside the other, so one mistake can \
+                           take both; use another disk or bucket";
+            report.warnings.push(warning.into());
         }
         report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         return Ok(report);
@@ -93,17 +101,17 @@ async fn prune_target(
     options: &CopyOptions,
     report: &mut CopyReport,
 ) -> Result<()> {
-    if options.dry_run {
-        report.warnings.push("a dry run does not show what the copy's rules would delete".into());
-    } else if let Some(newest) =
-        target.read_index().await?.newest().filter(|it| it.sha256.is_none())
-    {
+    if !options.policy.has_rules() || !report.failed.is_empty() {
+        return Ok(());
+    }
+    if let Some(newest) = target.read_index().await?.newest().filter(|it| it.sha256.is_none()) {
         report.warnings.push(format!(
             "the copy is not pruned, since nothing shows that {newest} is sound; `archiver verify` \
              on the copy checks it"
         ));
     } else {
-        let options = PruneOptions { policy: options.policy.clone(), ..Default::default() };
+        let options =
+            PruneOptions { policy: options.policy.clone(), dry_run: options.dry_run, now: None };
         report.retention = Some(prune(target, &options).await?);
     }
     Ok(())
@@ -113,7 +121,28 @@ pub(crate) fn check_apart(source: &Secondary, target: &Secondary) -> Result<()> 
     if source.store.identity() == target.store.identity() {
         return Err(usage!("--copy-to names the secondary itself; choose another place"));
     }
+    // Each store's listing would take the other's archives for its own.
+    let backups = |of: &Secondary| of.child(keys::DIR.trim_end_matches('/'));
+    if backups(source)?.contains(target) || backups(target)?.contains(source) {
+        return Err(usage!("one store lies in the other's backups/; choose another --copy-to"));
+    }
     Ok(())
+}
+
+/// Fails where a copy would refuse the target for what it holds.
+pub(super) async fn check_target(
+    source: &Secondary,
+    target: &Secondary,
+    options: &CopyOptions,
+) -> Result<()> {
+    let Copier { source, target, .. } = Copier::load(source, target, options).await?;
+    kinship::check(&source, &target, options.auto_accept).await
+}
+
+impl Secondary {
+    fn contains(&self, other: &Self) -> bool {
+        Path::new(&other.store.identity()).starts_with(self.store.identity())
+    }
 }
 
 impl<'a> Copier<'a> {
@@ -147,6 +176,7 @@ impl<'a> Copier<'a> {
         self.note_lost_chunks(&plan.wal, report);
         if options.dry_run {
             report.note_planned(&plan, &self.missing_wal(&plan.wal));
+            prune_target(&self.preview(&plan)?, options, report).await?;
             return Ok(Step::Done);
         }
         target.secondary.store.create().await?;

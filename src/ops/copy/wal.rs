@@ -96,24 +96,10 @@ impl Copier<'_> {
         Ok(Step::Done)
     }
 
-    /// Records that the chunks between the target's last and `range` will never come, so that they
-    /// do not count as lost. All that the target has stays.
-    async fn skip_to(&self, mut range: WalRange) -> Result<()> {
+    async fn skip_to(&self, range: WalRange) -> Result<()> {
         let target = self.target.secondary;
         let decide = |mut index: Index| async move {
-            let last = Chain::list(&target.store, 1).await?.last();
-            let mut ranges = index.wal_ranges();
-            if let Some(open) = ranges.pop().filter(|open| {
-                range.first_chunk > (last + 1).max(open.first_chunk) && range.window >= open.window
-            }) {
-                if range.window == open.window {
-                    range.lsn = range.lsn.max(Lsn(open.lsn.0.saturating_add(1)));
-                }
-                let held =
-                    (open.first_chunk <= last).then_some(WalRange { last_chunk: last, ..open });
-                ranges.extend(held.into_iter().chain([range]));
-                index.keep_wal(&ranges);
-            }
+            record_skip(&mut index, Chain::list(&target.store, 1).await?.last(), range);
             Ok((index, ()))
         };
         target.update_index(target.read_index().await?, decide).await.map(drop)
@@ -191,4 +177,20 @@ impl Copier<'_> {
             _ => Ok(()),
         }
     }
+}
+
+/// Records that the chunks between the target's `last` and `range` will never come, so that they do
+/// not count as lost. All that the target has stays.
+pub(super) fn record_skip(index: &mut Index, last: u64, mut range: WalRange) {
+    let mut ranges = index.wal_ranges();
+    let is_skipped = |open: &WalRange| {
+        range.first_chunk > (last + 1).max(open.first_chunk) && range.window >= open.window
+    };
+    let Some(open) = ranges.pop().filter(is_skipped) else { return };
+    if range.window == open.window {
+        range.lsn = range.lsn.max(Lsn(open.lsn.0.saturating_add(1)));
+    }
+    let held = (open.first_chunk <= last).then_some(WalRange { last_chunk: last, ..open });
+    ranges.extend(held.into_iter().chain([range]));
+    index.keep_wal(&ranges);
 }

@@ -2,6 +2,7 @@
 //!
 //! It only reads the primary. In the secondary it writes a few bytes and deletes them again.
 
+mod copy;
 mod lifecycle;
 
 use std::path::Path;
@@ -31,7 +32,7 @@ pub(crate) struct DoctorReport {
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Check {
-    pub name: &'static str,
+    pub name: String,
     pub status: Status,
     /// What was found, and the fix unless all is well.
     pub detail: String,
@@ -53,17 +54,72 @@ impl DoctorReport {
     /// Fails if a check did. A warning passes.
     pub fn check(&self) -> Result<()> {
         let failed = self.checks.iter().filter(|check| check.status == Status::Failed);
-        match failed.map(|check| check.name).collect::<Vec<_>>() {
+        match failed.map(|check| check.name.as_str()).collect::<Vec<_>>() {
             names if names.is_empty() => Ok(()),
             names => Err(damaged!("{} failed: {}", count(names.len(), "check"), names.join(", "))),
         }
     }
 
+    /// Tries what a store of backups must allow, given its `index`. Nothing is written inside
+    /// `source`. Returns the class that archives will have.
+    async fn check_store(
+        &mut self,
+        secondary: &Secondary,
+        access_check: &str,
+        index: &Result<Index>,
+        source: &dyn Store,
+        policy: &Policy,
+    ) -> Option<String> {
+        let store = &*secondary.store;
+        let is_inside = store.child(keys::DIR).is_ok_and(|backups| is_inside(&*backups, source));
+        let (access, sample) = match index {
+            Err(error) => (Err(anyhow!("{error:#}")), None),
+            Ok(_) if is_inside => (skipped("no write was tried inside the primary"), None),
+            Ok(index) => match write_sample(secondary).await {
+                Ok(sample) => {
+                    let (url, backups) = (store.url(""), count(index.backups().len(), "backup"));
+                    (ok(format!("{url} can be read and written; {backups}")), Some(sample))
+                }
+                Err(error) => (Err(error), None),
+            },
+        };
+        self.add(access_check, access);
+
+        let mut class = store.tiering().and_then(|tiering| tiering.class.clone());
+        if let Some(sample) = sample {
+            self.add("conditional writes", conditional_writes(store).await);
+            self.add("storage class", storage_class(store, &sample, &mut class).await);
+            self.add("delete", delete(store, &sample, policy).await);
+        } else {
+            for name in ["conditional writes", "storage class", "delete"] {
+                self.add(name, skipped("nothing could be written"));
+            }
+        }
+        if index.is_ok() {
+            match store.check_lock().await {
+                Ok(ObjectLock::NotRequested) => {}
+                Ok(ObjectLock::Enabled) => {
+                    self.add("object lock", ok("the bucket has Object Lock"))
+                }
+                Ok(ObjectLock::Unknown { permission }) => {
+                    let detail = format!("the bucket does not tell; that takes {permission}");
+                    self.add("object lock", skipped(detail));
+                }
+                Err(error) => self.add("object lock", Err(error)),
+            }
+            if let Some(setting) = store.versioning().await {
+                self.add("versioning", versioning(setting));
+                self.add("lifecycle rules", lifecycle::check(store.lifecycle().await));
+            }
+        }
+        class
+    }
+
     /// The stores' errors name their own fixes.
-    fn add(&mut self, name: &'static str, finding: Result<Finding>) {
+    fn add(&mut self, name: &str, finding: Result<Finding>) {
         let (status, detail) =
             finding.unwrap_or_else(|error| (Status::Failed, format!("{error:#}")));
-        self.checks.push(Check { name, status, detail });
+        self.checks.push(Check { name: name.into(), status, detail });
     }
 }
 
@@ -98,45 +154,7 @@ pub(crate) async fn run(
     report.add("postgres version", postgres_version(primary).await);
     report.add("separate stores", separation(source, store));
 
-    let is_inside = store.child(keys::DIR).is_ok_and(|backups| is_inside(&*backups, source));
-    let (access, sample) = match &index {
-        Err(error) => (Err(anyhow!("{error:#}")), None),
-        Ok(_) if is_inside => (skipped("no write was tried inside the primary"), None),
-        Ok(index) => match write_sample(secondary).await {
-            Ok(sample) => {
-                let (url, backups) = (store.url(""), count(index.backups().len(), "backup"));
-                (ok(format!("{url} can be read and written; {backups}")), Some(sample))
-            }
-            Err(error) => (Err(error), None),
-        },
-    };
-    report.add("secondary access", access);
-
-    let mut class = store.tiering().and_then(|tiering| tiering.class.clone());
-    if let Some(sample) = sample {
-        report.add("conditional writes", conditional_writes(store).await);
-        report.add("storage class", storage_class(store, &sample, &mut class).await);
-        report.add("delete", delete(store, &sample, policy).await);
-    } else {
-        for name in ["conditional writes", "storage class", "delete"] {
-            report.add(name, skipped("nothing could be written"));
-        }
-    }
-    if index.is_ok() {
-        match store.check_lock().await {
-            Ok(ObjectLock::NotRequested) => {}
-            Ok(ObjectLock::Enabled) => report.add("object lock", ok("the bucket has Object Lock")),
-            Ok(ObjectLock::Unknown { permission }) => {
-                let detail = format!("the bucket does not tell; that takes {permission}");
-                report.add("object lock", skipped(detail));
-            }
-            Err(error) => report.add("object lock", Err(error)),
-        }
-        if let Some(setting) = store.versioning().await {
-            report.add("versioning", versioning(setting));
-            report.add("lifecycle rules", lifecycle::check(store.lifecycle().await));
-        }
-    }
+    let class = report.check_store(secondary, "secondary access", &index, source, policy).await;
     report.add("clock", clock(source, store));
     let min_days = secondary.min_days_of_class(class.as_deref(), policy);
     report.add(

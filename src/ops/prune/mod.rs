@@ -10,7 +10,7 @@ use chrono::{DateTime, Utc};
 use futures::{StreamExt, stream};
 
 pub use self::report::{Failure, Found, PruneReport};
-use super::observation::Observation;
+use super::{observation::Observation, pin::lost_pins};
 use crate::{
     catalog::{
         Catalog,
@@ -69,6 +69,10 @@ impl Prune<'_> {
         // 1. Read the index, and list what is really there.
         let index = secondary.read_index().await?;
         let objects = Objects::list(secondary, &index).await?;
+        let is_empty = !index.exists() && objects.inventory.archives().next().is_none();
+        if is_empty && self.observation.is_none() && self.planned.is_none() {
+            secondary.check_nothing_below().await?;
+        }
         let now = options.now.unwrap_or_else(|| secondary.clock.now());
 
         // 2. Decide, and store the tombstones by compare-and-swap.
@@ -237,6 +241,7 @@ impl Prune<'_> {
             .into_iter()
             .filter_map(summary)
             .chain(churn)
+            .chain(lost_pins(catalog))
             .chain(catalog.problems.clone())
             .collect()
     }

@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 
 pub(crate) use self::report::{Status, Verdict, VerifyReport};
 use self::{backup::Verifier, report::Unrestorable};
+use super::pin::lost_pins;
 use crate::{
     archive::encryption::Identities,
     catalog::{
@@ -49,7 +50,7 @@ pub(crate) async fn run(secondary: &Secondary, options: &VerifyOptions) -> Resul
     }
     catalog.unlisted_warning().inspect(|warning| tracing::warn!("{warning}"));
 
-    let mut report = VerifyReport { results, wal: None, unrestorable: None };
+    let mut report = VerifyReport { results, wal: None, unrestorable: None, lost_pins: Vec::new() };
     if is_whole {
         let chain = wal::verify(secondary, &options.identities).await;
         let chain = chain.context("cannot check the archived WAL")?;
@@ -62,9 +63,18 @@ pub(crate) async fn run(secondary: &Secondary, options: &VerifyOptions) -> Resul
         verifier.amend_index(|index| index.set_wal_damage(chain.last_damaged)).await;
     }
     if is_whole {
+        // A pin is set after its backup is listed, so the pins are read first.
+        let pins = secondary.list_pins().await?;
         // The checks have set and cleared marks of damage, which a restore goes by.
         let (catalog, _) = load(secondary, Scope::Restore(&options.target(Select::Latest))).await?;
+        let catalog = Catalog { pins, ..catalog };
         report.unrestorable = check_latest(secondary, &catalog, options);
+        let lost = [lost_pins(&catalog), catalog.pins.broken].concat();
+        // Only `--all` answers for the older backups.
+        match options.all {
+            true => report.lost_pins = lost,
+            false => lost.iter().for_each(|pin| tracing::warn!("{pin}")),
+        }
     }
     if report.results.iter().any(|it| it.status == Status::StoredBytesOnly)
         || report.wal.as_ref().is_some_and(|wal| wal.unopened > 0 && wal.wrong_key.is_none())

@@ -42,6 +42,7 @@ pub(crate) struct Verdict {
 }
 
 #[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
 #[must_use = "a backup may be damaged: call `check`"]
 pub(crate) struct VerifyReport {
     /// Newest last.
@@ -50,6 +51,8 @@ pub(crate) struct VerifyReport {
     pub wal: Option<ChainReport>,
     /// Why `restore --latest` would not bring back the last archived commit.
     pub unrestorable: Option<Unrestorable>,
+    /// With `--all`, what is wrong with each pin that cannot be restored.
+    pub lost_pins: Vec<String>,
 }
 
 #[derive(Debug, Clone, Serialize)]
@@ -71,6 +74,9 @@ impl VerifyReport {
         if let Some(Unrestorable { reason, hints }) = self.unrestorable.clone() {
             let message = format!("`restore --latest` would be refused: {reason}");
             return Err(fault_with_hints(ErrorKind::Damaged, message, hints));
+        }
+        if let Some(pin) = self.lost_pins.first() {
+            return Err(damaged!("{pin}"));
         }
         match self.wal.as_ref().and_then(|wal| wal.wrong_key.as_ref()) {
             Some(why) => bail!("the archived WAL was not checked: {why}"),
