@@ -20,6 +20,35 @@ const STORAGE_DOMAINS: [&str; 9] = [
     ".storage.dev",
 ];
 
+/// What object stores, and the remotes of other tools, are called.
+const SERVICE_WORDS: [&str; 22] = [
+    "arn",
+    "aws",
+    "az",
+    "azure",
+    "b2",
+    "backblaze",
+    "blob",
+    "ftp",
+    "gcs",
+    "gs",
+    "http",
+    "https",
+    "minio",
+    "r2",
+    "rclone",
+    "remote",
+    "s3",
+    "sftp",
+    "ssh",
+    "storage",
+    "tigris",
+    "wasabi",
+];
+/// The ends of host names that are no common ends of file names.
+const TOP_DOMAINS: [&str; 12] =
+    ["cloud", "cn", "com", "de", "dev", "eu", "internal", "io", "lan", "local", "net", "org"];
+
 /// The path that `typed` means. One whose first part exists always means itself.
 ///
 /// The error completes a sentence about the path. It does not repeat it, as it may be a secret.
@@ -58,7 +87,8 @@ fn mistake(first: &str, text: &str) -> Option<&'static str> {
         "starts with what JavaScript prints for a missing value"
     } else if first.starts_with("\\\\") || first.get(1..3) == Some(":\\") {
         "is a Windows path"
-    } else if names_remote(first)
+    } else if names_remote(&text.to_lowercase())
+        || names_service(&lower)
         || STORAGE_DOMAINS.iter().any(|domain| lower.ends_with(domain))
         || matches!(&*lower, "s3" | "gs" | "az") && text[first.len()..].starts_with("//")
     {
@@ -69,12 +99,42 @@ fn mistake(first: &str, text: &str) -> Option<&'static str> {
     })
 }
 
-/// Whether it is `remote:`, `user@host:` or `host:port`, and not a name with a time of day in it.
-fn names_remote(name: &str) -> bool {
+/// Whether it starts with `b2:`, `user@host:`, `host:/` or `host:port`.
+fn names_remote(text: &str) -> bool {
+    let Some((before, after)) = text.split_once(':').filter(|it| !it.0.contains('/')) else {
+        return false;
+    };
+    let port = after.split('/').next().unwrap_or_default();
+    let is_host = before == "localhost" || is_host_name(before);
+    SERVICE_WORDS.contains(&before)
+        || names_service(before)
+        || before.contains('@') && !has_time_of_day(text)
+        || after.starts_with('/')
+        || is_host && port.parse::<u16>().is_ok()
+}
+
+/// A directory may well be named after a site, so a host name alone is not enough.
+fn names_service(name: &str) -> bool {
+    name.parse::<Ipv4Addr>().is_ok()
+        || is_host_name(name) && name.split(['.', '-']).any(|word| SERVICE_WORDS.contains(&word))
+}
+
+fn is_host_name(name: &str) -> bool {
+    name.rsplit_once('.').is_some_and(|(_, top)| TOP_DOMAINS.contains(&top))
+}
+
+/// Whether the first colon is that of a time such as `14:32`.
+fn has_time_of_day(name: &str) -> bool {
     let Some((before, after)) = name.split_once(':') else { return false };
-    let has_hour = matches!(before.as_bytes(), [.., b'0'..=b'9' | b'T', b'0'..=b'9']);
-    let is_time = has_hour && after.bytes().take_while(u8::is_ascii_digit).count() == 2;
-    !is_time || before.parse::<Ipv4Addr>().is_ok()
+    matches!(before.as_bytes(), [.., b'0'..=b'9' | b'T' | b't', b'0'..=b'9'])
+        && after.bytes().take_while(u8::is_ascii_digit).count() == 2
+}
+
+/// Whether a path that does not exist yet could also be the name of a remote or of a host.
+pub(crate) fn may_be_remote(text: &str) -> bool {
+    let first = text.split('/').next().unwrap_or_default();
+    let is_odd = first.contains(':') && !has_time_of_day(first) || is_host_name(first);
+    is_odd && !Path::new(first).exists()
 }
 
 #[cfg(test)]
@@ -83,7 +143,19 @@ mod tests {
 
     #[test]
     fn ordinary_names_stay_as_they_are() {
-        for text in ["cold", "./b2:cold", "/mnt/$x", "a/~", "s3/cold", "db-2026-06-13T14:32:00Z"] {
+        for text in [
+            "cold",
+            "./b2:cold",
+            "/mnt/$x",
+            "a/~",
+            "s3/cold",
+            "db-2026-06-13T14:32:00Z",
+            "db:restored",
+            "db:2026",
+            "db@14:32",
+            "shop.example.com",
+            "s3.tar.gz",
+        ] {
             assert_eq!(interpret(text.as_ref()), Ok(text.into()));
         }
     }

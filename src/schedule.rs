@@ -93,6 +93,10 @@ pub(crate) fn parse_zone(name: &str) -> Result<Tz, String> {
 impl Rule {
     fn parse(text: &str) -> Result<Self, String> {
         if time::has_ambiguous_unit(text) {
+            // `@every 1M` has always meant a minute, and schedules that say so are in use.
+            if !text.starts_with('@') {
+                return Err("is ambiguous: M may be minutes or months; write m, or @monthly".into());
+            }
             tracing::warn!("the M in the schedule {text:?} is read as minutes, not as months");
         }
         let text = with_at_sign(text.to_uppercase());

@@ -32,6 +32,12 @@ fn what_is_plainly_no_relative_path_makes_no_directory() {
         ("127.0.0.10:9000/bucket", "remote"),
         ("arn:aws:s3:::bucket", "remote"),
         ("bucket.s3.amazonaws.com", "remote"),
+        ("bucket.s3.amazonaws.com/db", "remote"),
+        ("s3.example.com", "remote"),
+        ("minio.internal/cold", "remote"),
+        ("10.0.0.5/cold", "remote"),
+        ("localhost:9000/cold", "remote"),
+        ("nas:/backups", "remote"),
         ("C:\\backups", "Windows"),
         ("$HOME/cold", "not filled in"),
         ("${COLD}", "not filled in"),
@@ -52,6 +58,18 @@ fn what_is_plainly_no_relative_path_makes_no_directory() {
         inside(&here, backup(&primary, &Bucket::at(typed))).fails(2).says(named);
     }
     assert_eq!(datadir::walk(here.url().as_ref()), [""; 0]);
+}
+
+#[test]
+fn a_name_that_may_be_a_path_is_one_and_as_a_new_store_gets_a_warning() {
+    let (primary, cold, here) = (fixture::small().bucket(), backed_up(), Bucket::dir());
+    inside(&here, restore(&cold, "db:restored")).ok();
+    assert!(here.has("db:restored/PG_VERSION"));
+    for name in ["db:cold", "shop.example.com"] {
+        let run = || inside(&here, backup(&primary, &Bucket::at(name)));
+        run().says("a directory on this machine").outcome("created");
+        assert!(!run().ok().stderr.contains("a directory on this machine"));
+    }
 }
 
 #[test]
@@ -85,6 +103,9 @@ fn swapped_stores_are_exit_2_and_stay_as_they_are() {
         let run = archiver([command]).primary(&cold).secondary(&Bucket::dir()).run();
         run.fails(2).says("holds backups");
     }
+    let daemon = || archiver(["run", "--schedule", "@daily"]).primary(&cold);
+    daemon().secondary(&primary).run().fails(2).says("swapped");
+    daemon().secondary(&Bucket::dir()).run().fails(2).says("holds backups");
     assert_eq!((primary.contents(), cold.contents()), before);
 }
 
@@ -107,6 +128,11 @@ fn a_url_that_is_one_directory_off_says_what_is_there() {
     backup(&apps, &empty).run().fails(2).says("/shop").says("--fleet");
     backup(&colds, &apps).arg("--fleet").run().fails(2).says("swapped");
     list(&apps).arg("--fleet").run().fails(2).says("swapped");
+    list(&apps).run().fails(2).says("swapped");
+    prune(&apps).arg("--keep-last=1").run().fails(2).says("swapped");
+    prune(&colds).arg("--keep-last=1").run().fails(2).says("--fleet");
+    let daemon = archiver(["run", "--fleet", "--schedule", "@daily"]);
+    daemon.primary(&colds).secondary(&apps).run().fails(2).says("swapped");
 }
 
 #[test]
@@ -156,6 +182,7 @@ fn a_spelling_that_we_lack_is_answered_with_ours() {
         ("run --primary a --secondary b --cron x", "'--schedule'"),
         ("run --primary a --secondary b --schedule 01:30", "\"30 1 * * *\""),
         ("run --primary a --secondary b --schedule nightly", "@daily"),
+        ("run --primary a --secondary b --schedule 1M", "ambiguous"),
         ("snapshots", "'list'"),
         ("check", "'verify'"),
         ("restore --secondary b --dry-run --to-time 1Mago", "ambiguous"),
@@ -166,8 +193,12 @@ fn a_spelling_that_we_lack_is_answered_with_ours() {
 
 #[test]
 fn a_schedule_may_be_a_word_or_an_interval_and_an_idle_flag_is_named() {
-    for (schedule, logged) in [("daily", "00:00:00 UTC"), ("every 2h", ":00:00"), ("6h", ":00:00")]
-    {
+    for (schedule, logged) in [
+        ("daily", "00:00:00 UTC"),
+        ("every 2h", ":00:00"),
+        ("6h", ":00:00"),
+        ("@every 1M", "read as minutes"),
+    ] {
         let (primary, cold) = (Bucket::dir(), Bucket::dir());
         let daemon = archiver(["run", "--schedule", schedule, "--sql", "SELECT 1"]);
         let mut daemon = daemon.primary(&primary).secondary(&cold).spawn();

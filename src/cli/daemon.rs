@@ -181,6 +181,7 @@ impl Args {
         let mut fleet = fleet.unwrap_or_else(|| Fleet::single(secondary.clone()));
         fleet.deadline = timing.deadline;
         fleet.check(&primary)?;
+        super::stores::check_not_swapped(&primary, &fleet, &secondary).await?;
         if let Some(copy) = &copy {
             fleet.check_copy(copy)?;
             primary.check_apart_from(copy)?;

@@ -5,7 +5,9 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::{Arg, ArgMatches, Command};
 
-use crate::{primary::Primary, secondary::Secondary, store::StoreConfig};
+use crate::{fleet::Fleet, primary::Primary, secondary::Secondary, store::StoreConfig};
+
+const SWAP_CHECK_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// How to reach a primary, whichever flag names it.
 #[derive(clap::Args, Clone)]
@@ -109,6 +111,32 @@ impl SecondaryArgs {
     pub async fn open(&self) -> Result<Secondary> {
         Ok(Secondary::open(&self.config()).await?)
     }
+}
+
+/// Fails if the stores are plainly swapped. A store that is down passes: a daemon outlasts that.
+pub(super) async fn check_not_swapped(
+    primary: &Primary,
+    fleet: &Fleet,
+    secondary: &Secondary,
+) -> Result<()> {
+    let check = async {
+        if secondary.holds_backups().await {
+            return Ok(());
+        }
+        if fleet.is_single() {
+            secondary.check_place().await?;
+            primary.check_place().await
+        } else {
+            // The primary may lie inside the secondary.
+            match secondary.check_holds_no_primaries().await {
+                Err(swapped) if fleet.live(primary).await.is_ok_and(|it| it.is_empty()) => {
+                    Err(swapped)
+                }
+                _ => Ok(()),
+            }
+        }
+    };
+    tokio::time::timeout(SWAP_CHECK_TIMEOUT, check).await.unwrap_or(Ok(()))
 }
 
 /// One flag for both stores. It is declared by whichever of them a command flattens first.

@@ -21,7 +21,14 @@ pub(crate) enum Location {
 impl Location {
     /// An error does not repeat the URL, which may hold a secret.
     pub fn parse(url: &str, role: Role) -> Result<Self> {
-        Self::try_parse(url).map_err(|why| usage!("the {role}'s URL {why}"))
+        let location = Self::try_parse(url).map_err(|why| usage!("the {role}'s URL {why}"))?;
+        if matches!(location, Self::Dir(_)) && !url.contains("://") && paths::may_be_remote(url) {
+            tracing::warn!(
+                "the {role} is taken for a directory on this machine; a bucket is s3://, gs:// or \
+                 az://BUCKET/PREFIX"
+            );
+        }
+        Ok(location)
     }
 
     fn try_parse(url: &str) -> Result<Self, String> {
