@@ -26,6 +26,15 @@ pub(crate) struct RestoredFrom {
     pub commit_seq: Option<u64>,
 }
 
+impl std::fmt::Display for RestoredFrom {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.commit_seq.zip(self.generation.as_ref()) {
+            Some((seq, generation)) => write!(f, "commit {seq} of generation {generation}"),
+            None => f.write_str("a bare archive"),
+        }
+    }
+}
+
 /// A commit of the primary, as a manifest names it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]

@@ -18,6 +18,17 @@ impl CommandLine {
         self
     }
 
+    /// The same command without these `switches`, and without these `flags` and their values.
+    pub fn without(mut self, switches: &[&str], flags: &[&str]) -> Self {
+        let mut is_value = false;
+        self.0.retain(|word| {
+            let was_value = std::mem::replace(&mut is_value, flags.contains(&word.as_str()));
+            let name = word.split('=').next().unwrap_or_default();
+            !(was_value || switches.contains(&name) || flags.contains(&name))
+        });
+        self
+    }
+
     /// The same command, with the value of `flag` changed if it has that flag.
     pub fn map_value(mut self, flag: &str, change: impl Fn(&str) -> String) -> Self {
         let mut is_value = false;

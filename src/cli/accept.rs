@@ -2,7 +2,11 @@
 
 use anyhow::Result;
 
-use super::{output::Output, stores::SecondaryArgs};
+use super::{
+    fleet::{self, FleetArgs, Row},
+    output::Output,
+    stores::SecondaryArgs,
+};
 use crate::ops::accept::{self, AcceptReport};
 
 const EXAMPLES: &str = "\
@@ -18,11 +22,28 @@ the command that brings the earlier one back.";
 pub(super) struct Args {
     #[command(flatten)]
     secondary: SecondaryArgs,
+    #[command(flatten)]
+    fleet: FleetArgs,
 }
 
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
-        out.show(&accept::run(&self.secondary.open().await?).await?, describe)
+        let secondary = self.secondary.open().await?;
+        if let Some(fleet) = self.fleet.open_typed(&secondary)? {
+            let accept = async |_: &str, member| accept::run(&member).await;
+            return fleet::show(out, fleet.each(fleet.backed_up().await?, accept).await);
+        }
+        out.show(&accept::run(&secondary).await?, describe)
+    }
+}
+
+impl Row for AcceptReport {
+    fn summary(&self) -> String {
+        describe(self).concat()
+    }
+
+    fn verdict(&self) -> Result<()> {
+        Ok(())
     }
 }
 

@@ -4,6 +4,7 @@ use anyhow::Result;
 
 use super::{
     archive::ArchiveArgs,
+    fleet::{self, FleetArgs, Row, VanishedArgs},
     output::Output,
     stores::{PrimaryArgs, SecondaryArgs},
     tiers::TierArgs,
@@ -18,6 +19,7 @@ use crate::{
 const EXAMPLES: &str = "\
 Examples:
   archiver archive-wal --primary s3://app/db --secondary s3://cold/db
+  archiver archive-wal --primary s3://app/tenants --secondary s3://cold/tenants --fleet
 
 `archiver run --follow-wal` does this every second.";
 
@@ -33,17 +35,38 @@ pub(super) struct Args {
     archive: ArchiveArgs,
     #[command(flatten)]
     tier: TierArgs,
+    #[command(flatten)]
+    fleet: FleetArgs,
+    #[command(flatten)]
+    vanished: VanishedArgs,
 }
 
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
         let mut options = self.archive.options(Policy::default())?;
-        options.progress = out.progress();
         let primary = self.primary.open().await?;
         let secondary = Secondary::open(&self.tier.apply(self.secondary.config())).await?;
+        if let Some(fleet) = self.fleet.open_typed(&secondary)? {
+            let databases = self.vanished.databases(&fleet, &primary).await?;
+            let archive = async |name: &str, member| {
+                fleet.archive_wal(&primary, name, member, &options).await
+            };
+            return fleet::show(out, fleet.each(databases, archive).await);
+        }
+        options.progress = out.progress();
         let pass = Follower::new(primary, secondary, options).poll().await?;
         out.show(&pass, describe)?;
         pass.check()
+    }
+}
+
+impl Row for Pass {
+    fn summary(&self) -> String {
+        describe(self).join(". ")
+    }
+
+    fn verdict(&self) -> Result<()> {
+        self.check()
     }
 }
 

@@ -59,8 +59,7 @@ impl Args {
         let target = target.ok_or_else(|| usage!("give the second store with --copy-to URL"))?;
         if let Some(fleet) = self.fleet.open(&source)? {
             fleet.check_copy(&target)?;
-            let databases = fleet.stored().await?;
-            fleet.check_place(&databases).await?;
+            let databases = fleet.backed_up().await?;
             let copy =
                 async |name: &str, source| fleet.copy(name, &source, &target, &options).await;
             return fleet::show(out, fleet.each(databases, copy).await);

@@ -2,7 +2,13 @@
 
 use anyhow::Result;
 
-use super::{engine::EngineArgs, inside::TemporaryArgs, output::Output, target::TargetArgs};
+use super::{
+    engine::EngineArgs,
+    fleet::{self, FleetArgs, Row},
+    inside::TemporaryArgs,
+    output::Output,
+    target::TargetArgs,
+};
 use crate::{
     archive::encryption::Identities,
     engine::tasks::{Check, Table},
@@ -29,6 +35,8 @@ pub(super) struct Args {
     point: TargetArgs,
     #[command(flatten)]
     temporary: TemporaryArgs,
+    #[command(flatten)]
+    fleet: FleetArgs,
 }
 
 #[derive(clap::Args, Clone)]
@@ -58,29 +66,55 @@ impl CheckArgs {
 
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
-        let (store, wanted) = (self.temporary.store.config(), self.point.options());
-        let (secondary, chosen) = self.temporary.open(store, wanted, out).await?;
-        let options =
-            self.checks.options(&self.temporary.engine, chosen.restore.identities.clone());
-        let mut options =
-            DrillOptions { restore: chosen.restore, engine: chosen.engine, ..options };
+        let TemporaryArgs { store, thaw, identity, engine } = &self.temporary;
+        let mut options = self.checks.options(engine, identity.read()?);
+        options.restore = self.point.options();
         options.restore.allow_damaged = self.allow_damaged;
+        let (secondary, fleet) =
+            self.fleet.open_to_restore(thaw.apply(store.config()), &options.restore).await?;
+        if let Some(fleet) = fleet {
+            let drill = async |_: &str, member| {
+                let restore = fleet::member_options(&options.restore, &member);
+                let options = DrillOptions { restore, ..options.clone() };
+                fleet.transfer(drill::run(&member, &options)).await
+            };
+            return fleet::show(out, fleet.each_thawed(fleet.backed_up().await?, drill).await);
+        }
+        (options.engine, options.restore.progress) = (engine.interactive_options(), out.progress());
         let report = drill::run(&secondary, &options).await?;
         out.show(&report, describe)?;
         report.check()
     }
 }
 
-fn describe(report: &DrillReport) -> Vec<String> {
+impl Row for DrillReport {
+    fn summary(&self) -> String {
+        match self.check() {
+            Ok(()) => format!("{}; read {}", headline(self), count(self.tables.len(), "table")),
+            Err(failure) => failure.to_string(),
+        }
+    }
+
+    fn verdict(&self) -> Result<()> {
+        self.check()
+    }
+}
+
+fn headline(report: &DrillReport) -> String {
     let entry = &report.restored.backup;
-    let read = report.tables.iter().filter(|table| table.error.is_none());
-    let rows: u64 = read.clone().map(|table| table.rows).sum();
     let state = match &report.restored.stop_point {
         Some(stop_point) => format!("the database up to {}", stop_point.stopped_at),
         None => format!("commit {} of {}", entry.commit_seq, show(entry.committed_at())),
     };
+    format!("Recovered {state} in {:.1} s", report.recovery_seconds)
+}
+
+fn describe(report: &DrillReport) -> Vec<String> {
+    let entry = &report.restored.backup;
+    let read = report.tables.iter().filter(|table| table.error.is_none());
+    let rows: u64 = read.clone().map(|table| table.rows).sum();
     let mut lines = vec![
-        format!("Recovered {state} in {:.1} s", report.recovery_seconds),
+        headline(report),
         format!(
             "  restore  {:.1} s, {} from {}",
             report.restore_seconds,

@@ -5,9 +5,13 @@ use serde::Serialize;
 
 use super::output::{Output, table};
 use crate::{
+    catalog::target::Select,
     error::{self, ErrorKind, fault, usage},
-    fleet::{Fleet, Shard},
+    fleet::{Discovery, Fleet, Shard},
+    ops::restore::RestoreOptions,
+    primary::Primary,
     secondary::Secondary,
+    store::StoreConfig,
     text::{count, printable},
 };
 
@@ -49,6 +53,80 @@ impl FleetArgs {
         let (shard, concurrency) = (shard.unwrap_or(Shard::WHOLE), self.concurrency.into());
         let fleet = || Fleet::new(secondary.clone(), shard, concurrency, self.transfers.into());
         Ok(self.fleet.then(fleet))
+    }
+
+    /// [`Self::open`] for a command that takes `--fleet` only as a flag. Its shard may still come
+    /// from the daemon's settings, and must not pass for the whole fleet.
+    pub fn open_typed(&self, secondary: &Secondary) -> Result<Option<Fleet>> {
+        let fleet = self.open(secondary)?;
+        if let Some(part) = fleet.as_ref().filter(|fleet| !fleet.is_whole()) {
+            let shard = part.shard();
+            tracing::warn!("this is only shard {shard}; --shard 0/1 takes the whole fleet");
+        }
+        Ok(fleet)
+    }
+
+    /// Opens the secondary for a command that restores, and with `--fleet` the fleet in it.
+    pub async fn open_to_restore(
+        &self,
+        mut config: StoreConfig,
+        options: &RestoreOptions,
+    ) -> Result<(Secondary, Option<Fleet>)> {
+        let is_common = matches!(
+            options.select,
+            Select::Newest | Select::Latest | Select::Time(_) | Select::Pin(_)
+        );
+        if self.fleet && (!is_common || options.generation.is_some()) {
+            return Err(usage!(
+                "a commit, key, LSN, transaction or generation is one database's; with --fleet \
+                 give --latest, --to-time or --pin"
+            ));
+        }
+        let waits_for_thaws = self.fleet && std::mem::take(&mut config.wait_for_thaw);
+        let secondary = Secondary::open(&config).await?;
+        let mut fleet = self.open_typed(&secondary)?;
+        fleet.iter_mut().for_each(|fleet| fleet.waits_for_thaws = waits_for_thaws);
+        Ok((secondary, fleet))
+    }
+}
+
+/// A fleet's `options` for the one database in `secondary`. They ask no question, and their hints
+/// are commands for that database alone, with no destination yet.
+pub(super) fn member_options(options: &RestoreOptions, secondary: &Secondary) -> RestoreOptions {
+    const SWITCHES: [&str; 2] = ["--fleet", "--before-replacement"];
+    const FLAGS: [&str; 8] = [
+        "--concurrency",
+        "--transfers",
+        "--shard",
+        "--shard-index",
+        "--shard-count",
+        "--secondary",
+        "--into",
+        "--into-primary",
+    ];
+    let command = options.command.clone().map(|typed| {
+        typed.without(&SWITCHES, &FLAGS).with(["--secondary", &secondary.store.url("")])
+    });
+    RestoreOptions { command, choose: None, ..options.clone() }
+}
+
+#[derive(clap::Args, Clone)]
+#[command(next_help_heading = "Fleet")]
+pub(super) struct VanishedArgs {
+    /// Pass a database that has left the primary, as a deleted tenant has
+    #[arg(long, requires = "fleet")]
+    ignore_vanished: bool,
+}
+
+impl VanishedArgs {
+    /// The databases in the primary, and unless they are ignored those that have left it.
+    pub async fn databases(&self, fleet: &Fleet, primary: &Primary) -> Result<Discovery> {
+        let mut databases = fleet.live(primary).await?;
+        if !self.ignore_vanished {
+            databases = fleet.vanished(&databases).await?.join(databases);
+        }
+        fleet.check_place(&databases).await?;
+        Ok(databases)
     }
 }
 

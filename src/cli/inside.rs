@@ -18,9 +18,9 @@ pub(super) struct TemporaryArgs<Store: clap::Args = SecondaryArgs> {
     #[command(flatten)]
     pub store: Store,
     #[command(flatten)]
-    thaw: ThawArgs,
+    pub thaw: ThawArgs,
     #[command(flatten)]
-    identity: IdentityArgs,
+    pub identity: IdentityArgs,
     #[command(flatten)]
     pub engine: EngineArgs,
 }

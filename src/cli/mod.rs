@@ -27,6 +27,7 @@ mod prune;
 mod query;
 mod repair;
 mod restore;
+mod restore_fleet;
 mod retention;
 mod script;
 mod settings;

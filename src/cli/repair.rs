@@ -5,11 +5,13 @@ use std::collections::HashSet;
 use anyhow::Result;
 
 use super::{
+    fleet::{self, FleetArgs, Row},
     output::{Output, table},
     stores::SecondaryArgs,
 };
 use crate::{
     entry::Entry,
+    fleet::ROOT,
     hint,
     ops::repair::{
         self, Found, RepairReport,
@@ -37,19 +39,64 @@ pub(super) struct Args {
     undelete: bool,
     #[command(flatten)]
     secondary: SecondaryArgs,
+    #[command(flatten)]
+    fleet: FleetArgs,
 }
 
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
         let secondary = self.secondary.open().await?;
-        if self.undelete {
-            let report = undelete::run(&secondary, self.dry_run).await?;
-            report.repair.iter().for_each(warn_of_defects);
-            return out.show(&report, describe_undelete);
+        let repair = async |_: &str, member| {
+            repair::run(&member, self.dry_run).await.inspect(warn_of_defects)
+        };
+        let undelete = async |_: &str, member| {
+            let report = undelete::run(&member, self.dry_run).await;
+            report.inspect(|report| report.repair.iter().for_each(warn_of_defects))
+        };
+        match (self.fleet.open_typed(&secondary)?, self.undelete) {
+            (Some(fleet), true) => {
+                fleet::show(out, fleet.each(fleet.ever_backed_up().await?, undelete).await)
+            }
+            (Some(fleet), false) => {
+                fleet::show(out, fleet.each(fleet.backed_up().await?, repair).await)
+            }
+            (None, true) => out.show(&undelete(ROOT, secondary).await?, describe_undelete),
+            (None, false) => {
+                let report = repair(ROOT, secondary.clone()).await?;
+                if report.backups.is_empty()
+                    && let Err(fleet_root) = secondary.check_nothing_below().await
+                {
+                    tracing::warn!("{fleet_root}");
+                }
+                out.show(&report, describe)
+            }
         }
-        let report = repair::run(&secondary, self.dry_run).await?;
-        warn_of_defects(&report);
-        out.show(&report, describe)
+    }
+}
+
+impl Row for RepairReport {
+    fn summary(&self) -> String {
+        headline(self)
+    }
+
+    fn verdict(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+impl Row for UndeleteReport {
+    fn summary(&self) -> String {
+        let objects = count(self.undeleted.len(), "object");
+        let done = match &self.repair {
+            Some(repair) => format!("Brought back {objects}. {}", headline(repair)),
+            None => format!("Would bring back {objects}"),
+        };
+        let earlier = self.earlier_wal.iter().map(|it| format!(". Earlier WAL: {}", it.url));
+        std::iter::once(done).chain(earlier).collect()
+    }
+
+    fn verdict(&self) -> Result<()> {
+        Ok(())
     }
 }
 
@@ -90,15 +137,23 @@ fn describe_earlier_wal(wal: &EarlierWal, report: &UndeleteReport) -> Vec<String
     lines
 }
 
-fn describe(report: &RepairReport) -> Vec<String> {
+fn headline(report: &RepairReport) -> String {
     let total = count(report.backups.len(), "backup");
     let found = match report.found {
-        Found::Missing if !report.changed => return vec!["No index and no backups".into()],
-        Found::Readable if !report.changed => return vec![format!("The index is whole: {total}")],
+        Found::Missing if !report.changed => return "No index and no backups".into(),
+        Found::Readable if !report.changed => return format!("The index is whole: {total}"),
         Found::Missing => "missing",
         Found::Broken => "broken",
         Found::Readable => "incomplete",
     };
+    let verb = if report.dry_run { "a repair would list" } else { "it now lists" };
+    format!("The index was {found}; {verb} {total}, {} of them added", report.added.len())
+}
+
+fn describe(report: &RepairReport) -> Vec<String> {
+    if !report.changed {
+        return vec![headline(report)];
+    }
     let added: HashSet<_> = report.added.iter().collect();
     let row = |entry: &Entry| {
         let source = if entry.inferred { "its key alone" } else { "its entry" };
@@ -110,8 +165,7 @@ fn describe(report: &RepairReport) -> Vec<String> {
         0 => Vec::new(),
         _ => table([">COMMIT", "COMMITTED", "GENERATION", "KEY", "FROM"], rows),
     };
-    let verb = if report.dry_run { "a repair would list" } else { "it now lists" };
-    lines.push(format!("The index was {found}; {verb} {total}, {} of them added", added.len()));
+    lines.push(headline(report));
     let pruned = |chunk| format!("The WAL before chunk {chunk} is gone, and now counts as pruned");
     lines.extend(report.first_wal_chunk.map(pruned));
     lines.extend(report.copy.iter().map(|key| format!("The old index is kept as {key}")));

@@ -7,7 +7,9 @@ use clap::ArgGroup;
 
 use super::{
     archive::IdentityArgs,
+    fleet::{self, FleetArgs},
     output::Output,
+    restore_fleet::FleetRestoreArgs,
     stores::{PrimaryAccess, SecondaryAccess},
     target::TargetArgs,
     tiers::ThawArgs,
@@ -18,7 +20,6 @@ use crate::{
     ops::restore::{
         self, Destination, IfAbsent, RestoreOptions, RestoreReport, Written, replay::StopPoint,
     },
-    secondary::Secondary,
     text::size,
     time::show,
 };
@@ -29,6 +30,7 @@ Examples:
   archiver restore --secondary s3://cold/db --latest --into-primary s3://app/db-restored
   archiver restore --secondary s3://cold/db --to-time '2026-06-13 14:31:59+02' --dry-run
   archiver restore --secondary s3://cold/db --into-primary s3://app/db --if-absent
+  archiver restore --secondary s3://cold/tenants --fleet --latest --into-primary s3://app/tenants
   archiver restore --file backup.tar.gz --into ./pgdata";
 
 /// Bring a database back
@@ -39,7 +41,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "URL", group = "from")]
     secondary: Option<String>,
     /// Restore this archive, with no index
-    #[arg(long, value_name = "ARCHIVE", group = "from", conflicts_with_all = ["which", "generation"])]
+    #[arg(long, value_name = "ARCHIVE", group = "from", conflicts_with_all = ["which", "generation", "fleet"])]
     file: Option<PathBuf>,
     /// Restore into this directory, which must be empty or absent
     #[arg(long, value_name = "DIR", group = "to", required_unless_present_any = ["into_primary", "dry_run"])]
@@ -67,6 +69,10 @@ pub(super) struct Args {
     identity: IdentityArgs,
     #[command(flatten)]
     thaw: ThawArgs,
+    #[command(flatten)]
+    fleet: FleetArgs,
+    #[command(flatten)]
+    members: FleetRestoreArgs,
 }
 
 impl Args {
@@ -92,7 +98,17 @@ impl Args {
                 .show(&report, |it| describe(it.backup.as_ref(), None, &it.written, &destination));
         }
         let config = self.secondary_access.config(&self.secondary.unwrap_or_default());
-        let secondary = Secondary::open(&self.thaw.apply(config)).await?;
+        let (secondary, fleet) =
+            self.fleet.open_to_restore(self.thaw.apply(config), &options).await?;
+        if let Some(fleet) = fleet {
+            let options = RestoreOptions { progress: Default::default(), ..options };
+            return match &destination {
+                Destination::Primary(root) if self.if_absent => {
+                    fleet::show(out, fleet.restore_absent(root, &options).await?)
+                }
+                root => self.members.run(out, &fleet, root, &options).await,
+            };
+        }
         if let (true, Destination::Primary(primary)) = (self.if_absent, &destination) {
             let outcome = restore::if_absent(&secondary, primary, &options).await?;
             return out.show(&outcome, |outcome| match outcome {

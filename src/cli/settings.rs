@@ -27,6 +27,21 @@ const DEPENDENT_FLAGS: [(&str, &str); 7] = [
     ("transfers", "fleet"),
 ];
 
+/// These commands work on one database unless `--fleet` is typed, and until then take none of
+/// [`FLEET_FLAGS`] from a variable or the file, where those are meant for the scheduled commands.
+const SINGLE_BY_DEFAULT: [&str; 6] =
+    ["restore", "drill", "accept", "doctor", "repair-index", "archive-wal"];
+const FLEET_FLAGS: [&str; 8] = [
+    "fleet",
+    "concurrency",
+    "transfers",
+    "shard",
+    "shard-index",
+    "shard-count",
+    "ignore-vanished",
+    "before-replacement",
+];
+
 /// One source's values, by the flag's name.
 type Layer = BTreeMap<String, Setting>;
 
@@ -101,10 +116,15 @@ fn added_flags(root: &Command, args: &[OsString]) -> Result<Vec<String>, String>
         |arg: &&Arg| matches.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine);
     let mut given: Vec<&Arg> = command.get_arguments().filter(is_typed).collect();
     let mut added = Vec::new();
+    let is_single =
+        SINGLE_BY_DEFAULT.contains(&name) && given.iter().all(|arg| arg.get_id() != "fleet");
     for layer in [&variables, &file] {
         let earlier = given.clone();
         // What `forget` deletes must be typed: the key may have been set for a restore.
         for (name, arg) in flags(command).filter(|flag| (name, flag.0) != ("forget", "key")) {
+            if is_single && FLEET_FLAGS.contains(&name) {
+                continue;
+            }
             let overrides = |other: &&Arg| *other == arg || exclusive(command, arg, other);
             if let Some(setting) = layer.get(name).filter(|_| !earlier.iter().any(overrides)) {
                 added.extend(setting.as_flags(name, arg)?);

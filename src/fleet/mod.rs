@@ -3,7 +3,11 @@
 //! A database's name is its path below the root. One that fails stops no other.
 
 mod discover;
+mod restore;
 mod shard;
+mod stored;
+mod thaw;
+mod wal;
 
 use std::{cell::RefCell, collections::HashSet, path::Path, sync::Arc, time::Duration};
 
@@ -34,12 +38,16 @@ pub(crate) struct Fleet {
     shard: Shard,
     concurrency: usize,
     transfers: Arc<Semaphore>,
+    /// As many turns again for followers that copy much WAL, so that no backup holds them up.
+    large_copies: Arc<Semaphore>,
     /// Whether the root is the one database, and nothing is searched for.
     is_single: bool,
     /// From the last search of the primary. Each name saves its database's next backup a listing.
     unnumbered: RefCell<HashSet<String>>,
     /// How long a search, or a step on one database, may take.
     pub deadline: Duration,
+    /// For [`Self::each_thawed`]. The secondary itself must then be set not to wait.
+    pub waits_for_thaws: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -54,9 +62,11 @@ impl Fleet {
             shard,
             concurrency,
             transfers: Arc::new(Semaphore::new(transfers)),
+            large_copies: Arc::new(Semaphore::new(transfers)),
             is_single: false,
             unnumbered: RefCell::default(),
             deadline: Duration::MAX,
+            waits_for_thaws: false,
         }
     }
 
@@ -126,6 +136,10 @@ impl Fleet {
         self.shard == Shard::WHOLE
     }
 
+    pub fn shard(&self) -> Shard {
+        self.shard
+    }
+
     /// Gives `work` each database's name and secondary. The results are sorted by name, with the
     /// discovery's errors among them.
     pub async fn each<T>(
@@ -135,19 +149,8 @@ impl Fleet {
     ) -> Vec<(String, Result<T, Error>)> {
         let work = &work;
         let one = |name: String| async move {
-            let result = async {
-                let secondary = match name.as_str() {
-                    ROOT => self.secondary.clone(),
-                    name => self.secondary.child(name)?,
-                };
-                work(&name, secondary).await
-            };
-            // At the highest level, so that --quiet still says which database a warning is about.
-            let span = match self.is_single {
-                true => tracing::Span::none(),
-                false => tracing::error_span!("fleet", database = name),
-            };
-            let result = Box::pin(result).instrument(span).await;
+            let result = async { work(&name, self.secondary.member(&name)?).await };
+            let result = Box::pin(result).instrument(self.span(&name)).await;
             (name, result)
         };
         let results = stream::iter(discovery.names).map(one).buffer_unordered(self.concurrency);
@@ -155,6 +158,14 @@ impl Fleet {
         results.extend(discovery.obstacles.into_iter().map(|(name, error)| (name, Err(error))));
         results.sort_by(|a, b| a.0.cmp(&b.0));
         results
+    }
+
+    /// At the highest level, so that --quiet still says which database a warning is about.
+    fn span(&self, name: &str) -> tracing::Span {
+        match self.is_single {
+            true => tracing::Span::none(),
+            false => tracing::error_span!("fleet", database = name),
+        }
     }
 
     /// Backs up the database `name` below `root`. Most are unchanged, and need no turn to transfer.
@@ -192,7 +203,7 @@ impl Fleet {
         root: &Secondary,
         options: &CopyOptions,
     ) -> Result<CopyReport> {
-        let target = if name == ROOT { root.clone() } else { root.child(name)? };
+        let target = root.member(name)?;
         if self.is_single {
             // The one slot is left to the backups.
             return self.in_time(Box::pin(copy::run(secondary, &target, options))).await;
@@ -230,6 +241,13 @@ impl Fleet {
 
     pub async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         tokio::time::timeout(self.deadline, work).await.map_err(|_| Overdue(self.deadline))?
+    }
+}
+
+impl Secondary {
+    /// The backups of the database of this name, in the fleet whose root this is.
+    pub(crate) fn member(&self, name: &str) -> Result<Self> {
+        if name == ROOT { Ok(self.clone()) } else { self.child(name) }
     }
 }
 

@@ -21,7 +21,10 @@ pub(crate) async fn run(secondary: &Secondary) -> Result<AcceptReport> {
     // A backup that the index has lost may carry the mark too.
     let objects = &Objects::list(secondary, &index).await?;
     objects.adopt_into(&mut index, secondary.clock.now());
-    let Some(newest) = index.newest() else { return Err(secondary.no_backups()) };
+    let Some(newest) = index.newest() else {
+        secondary.check_nothing_below().await?;
+        return Err(secondary.no_backups());
+    };
     let (newest, mark) =
         generation::unaccepted(&index).map_or((newest, None), |it| (it.0, Some(it.1)));
     let report = AcceptReport {

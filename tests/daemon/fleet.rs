@@ -22,11 +22,11 @@ fn verify(cold: &Bucket) -> Archiver {
 
 /// One field of each database in a fleet's result.
 #[track_caller]
-fn column(run: &Run, field: &str) -> Vec<Value> {
+pub fn column(run: &Run, field: &str) -> Vec<Value> {
     run.json()["databases"].as_array().unwrap().iter().map(|it| it[field].clone()).collect()
 }
 
-fn failed(run: &Run) -> Vec<Value> {
+pub fn failed(run: &Run) -> Vec<Value> {
     let both = column(run, "name").into_iter().zip(column(run, "error"));
     both.filter(|(_, error)| !error.is_null()).map(|(name, _)| name).collect()
 }

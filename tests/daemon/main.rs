@@ -5,7 +5,9 @@ mod support;
 
 mod checks;
 mod fleet;
+mod fleet_commands;
 mod fleet_daemon;
+mod fleet_restore;
 mod footprint;
 mod helpers;
 mod if_absent;

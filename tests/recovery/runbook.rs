@@ -62,7 +62,7 @@ fn followed() -> (Bucket, State) {
 fn every_section_with_commands_is_tested() {
     let with_commands = sections().filter(|(_, script)| !script.is_empty());
     let headings: Vec<_> = with_commands.map(|(heading, _)| heading).collect();
-    assert_eq!(headings, [WIPED, LOST_SNAPSHOT, LOST_INDEX, NO_ARCHIVER, AFTERWARDS]);
+    assert_eq!(headings, [WIPED, LOST_FLEET, LOST_SNAPSHOT, LOST_INDEX, NO_ARCHIVER, AFTERWARDS]);
 }
 
 #[test]
@@ -77,6 +77,19 @@ fn it_recovers_from_a_wipe_whether_or_not_a_new_database_was_backed_up() {
         operator.follows(WIPED, &[]);
         operator.has_recovered(&state, &[]);
     }
+}
+
+#[test]
+fn it_recovers_a_fleet_of_which_one_app_has_started_afresh() {
+    let (cold, state) = (Bucket::dir(), fixture::small());
+    let fresh = fixture::second_generation();
+    for (name, state) in [("quiet", &state), ("restarted", &state), ("restarted", &fresh)] {
+        backup(&state.bucket(), &Bucket::at(cold.path(name))).run().outcome("created");
+    }
+    let operator = Operator::new(&cold);
+    operator.follows(LOST_FLEET, &[]);
+    let writer = Writer::open(&Bucket::at(operator.dir.path("seed/restarted")));
+    assert_eq!(writer.last().digest, state.commit.digest);
 }
 
 #[test]

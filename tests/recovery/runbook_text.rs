@@ -2,6 +2,7 @@
 
 const RUNBOOK: &str = include_str!("../../docs/runbook.md");
 pub const WIPED: &str = "The primary was wiped";
+pub const LOST_FLEET: &str = "A bucket of many databases was lost";
 pub const LOST_SNAPSHOT: &str = "The primary lost its snapshot";
 pub const LOST_INDEX: &str = "The index is lost or broken";
 pub const NO_ARCHIVER: &str = "There is no archiver";

@@ -12,6 +12,7 @@ mod conditions;
 mod credentials;
 mod directory;
 mod doctor;
+mod fleet;
 mod helpers;
 mod lifecycle;
 mod locks;

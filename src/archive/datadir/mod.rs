@@ -7,8 +7,11 @@ pub(crate) mod wal;
 
 use super::description;
 
-/// Whether a backup leaves this file out: the writer's lock file, and the description that a
-/// restored database inherited.
+/// Says which state a fleet's restore wrote into a datadir.
+pub(crate) const RESTORED_FILE: &str = "archiver-restored.json";
+
+/// Whether a backup leaves this file out: the writer's lock file, and what a restored database
+/// inherited of its restore.
 pub(crate) fn is_left_out(path: &str) -> bool {
-    path == "postmaster.pid" || path == description::PATH
+    path == "postmaster.pid" || path == description::PATH || path == RESTORED_FILE
 }

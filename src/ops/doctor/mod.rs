@@ -200,8 +200,8 @@ async fn primary_access(primary: &Primary) -> Result<Finding> {
             ok(format!("{url} can be read, and is at commit {}", manifest.commit.commit_seq))
         }
         State::Empty => warning(format!(
-            "{url} has no manifest, so there is nothing to back up; check the prefix, unless the \
-             database is new or this is a fleet's root"
+            "{url} has no manifest, so there is nothing to back up; unless the database is new, \
+             check the prefix, or give --fleet for a fleet's root"
         )),
         State::Moved(place) => warning(format!("the database has moved; back up {place}")),
     }

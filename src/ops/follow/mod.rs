@@ -8,15 +8,21 @@ mod copy;
 mod end;
 mod extend;
 mod gap;
+mod limits;
+
+use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use chrono::TimeDelta;
 use serde::Serialize;
+use tokio::sync::Semaphore;
 
+pub(crate) use self::limits::SharedLimits;
 use self::{
     end::{ChainEnd, Next, OpenWindow, Tip},
     extend::{Extender, Extension},
     gap::GapReason,
+    limits::{is_large_copy, take_turn},
 };
 use super::{
     alarm::Alarm,
@@ -42,6 +48,8 @@ use crate::{
 const MAX_ATTEMPTS: u32 = 50;
 /// How often it checks that its window still has a base, which a prune or a lifecycle rule can take.
 const RECHECK_INTERVAL: TimeDelta = TimeDelta::minutes(5);
+/// The same for an idle database of a fleet, where these checks would be most of the bill.
+const IDLE_RECHECK_INTERVAL: TimeDelta = TimeDelta::hours(1);
 
 /// What one pass did.
 #[derive(Debug, Clone, Default, Serialize)]
@@ -77,6 +85,8 @@ pub(crate) struct Follower {
     primary: Primary,
     secondary: Secondary,
     options: BackupOptions,
+    /// Set in a fleet.
+    large_copies: Option<Arc<Semaphore>>,
     /// Set only between passes that ended well, so that any other pass starts from the stores.
     last_pass: Option<LastPass>,
 }
@@ -99,7 +109,21 @@ enum Progress {
 impl Follower {
     /// `options` say how a base backup is stored, and who can decrypt the chunks.
     pub fn new(primary: Primary, secondary: Secondary, options: BackupOptions) -> Self {
-        Self { primary, secondary, options, last_pass: None }
+        Self { primary, secondary, options, large_copies: None, last_pass: None }
+    }
+
+    /// [`Self::poll`] for one follower of many. The transfer slot is given back when it ends.
+    pub async fn poll_within(&mut self, limits: SharedLimits) -> Result<Pass> {
+        let mut limited = Self {
+            primary: self.primary.clone(),
+            secondary: self.secondary.clone(),
+            options: BackupOptions { transfer_slot: Some(limits.transfer), ..self.options.clone() },
+            large_copies: Some(limits.large_copies),
+            last_pass: self.last_pass.take(),
+        };
+        let pass = limited.poll().await;
+        self.last_pass = limited.last_pass;
+        pass
     }
 
     /// Archives the WAL up to the primary's current commit. It may be dropped at any point.
@@ -130,7 +154,13 @@ impl Follower {
             self.last_pass = Some(LastPass { end, watch, idle: idle.clone() });
             return Ok(Some(idle));
         };
-        let is_recent = (now - end.read_at).abs() <= RECHECK_INTERVAL;
+        let is_idle = matches!((&state, end.reached()), (State::Committed(manifest), Some(reached))
+            if manifest.commit.id() == reached.id());
+        let interval = match is_idle && self.large_copies.is_some() {
+            true => IDLE_RECHECK_INTERVAL,
+            false => RECHECK_INTERVAL,
+        };
+        let is_recent = (now - end.read_at).abs() <= interval;
         if is_recent && self.catch_up(&mut end, state, pass).await? == Progress::CaughtUp {
             return Ok(Some(self.finish(end, watch, std::mem::take(pass)).await));
         }
@@ -234,7 +264,9 @@ impl Follower {
         manifest: &Manifest,
         pass: &mut Pass,
     ) -> Result<Extension> {
-        let Self { primary, secondary, options, .. } = self;
+        let Self { primary, secondary, options, large_copies, .. } = self;
+        let is_large = is_large_copy(window.last.end_lsn, manifest);
+        let _turn = take_turn(large_copies.as_deref().filter(|_| is_large)).await;
         let mut extender = Extender::new(primary, secondary, &options.encrypt_to, window);
         let extension = extender.reach(manifest).await?;
         pass.chunks += extender.chunks;
@@ -261,10 +293,12 @@ impl Follower {
     }
 
     async fn finish(&mut self, mut end: ChainEnd, watch: Watch, mut pass: Pass) -> Pass {
-        if end.has_new_full_range()
-            && let Err(error) = pack::pack_full_ranges(&self.secondary.store).await
-        {
-            tracing::warn!("cannot pack WAL chunks, which stay as they are: {error:#}");
+        if end.has_new_full_range() {
+            // A pass that wrote nothing seldom finds a range to pack, so it waits for no turn.
+            let _turn = take_turn(self.large_copies.as_deref().filter(|_| pass.chunks > 0)).await;
+            if let Err(error) = pack::pack_full_ranges(&self.secondary.store).await {
+                tracing::warn!("cannot pack WAL chunks, which stay as they are: {error:#}");
+            }
         }
         pass.alarm = pass.alarm.or(end.alarm.clone());
         let idle = Pass { chunks: 0, bytes: 0, gap: None, base: None, ..pass.clone() };

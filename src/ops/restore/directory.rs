@@ -7,15 +7,17 @@ use anyhow::Result;
 use super::source::Source;
 use crate::{
     archive::{
-        datadir::{target::Target, unpack::Unpacker},
+        datadir::{RESTORED_FILE, target::Target, unpack::Unpacker},
         inspect::Findings,
         reader,
     },
+    error::FileContext,
+    files,
     pipeline::blocking,
 };
 
 pub(super) async fn write(
-    Source { stored, reading, .. }: Source,
+    Source { stored, reading, state }: Source,
     dir: PathBuf,
 ) -> Result<Findings> {
     blocking::run(move |worker| {
@@ -29,6 +31,11 @@ pub(super) async fn write(
             )
         })?;
         unpacker.finish()?;
+        if reading.options.marks_directory {
+            let mark = target.staging().join(RESTORED_FILE);
+            std::fs::write(&mark, serde_json::to_vec_pretty(&state)?).file("write", &mark)?;
+            files::sync(&mark)?;
+        }
         worker.check()?;
         target.publish()?;
         Ok(findings)

@@ -5,6 +5,7 @@ mod file;
 mod if_absent;
 mod plan;
 pub(crate) mod replay;
+mod resume;
 mod retry;
 mod seed;
 mod source;
@@ -17,6 +18,7 @@ use serde::Serialize;
 pub(crate) use self::{
     file::from_file,
     if_absent::{IfAbsent, if_absent},
+    resume::{Resumed, replaced_generation, restored_state, resume},
 };
 use self::{
     plan::{CheckedPlan, Planner},
@@ -58,6 +60,8 @@ pub struct RestoreOptions {
     pub(crate) command: Option<CommandLine>,
     /// Asks the user to choose between the newest backup and a later archived commit.
     pub(crate) choose: Option<fn(&Point, &Point) -> std::io::Result<Select>>,
+    /// Leaves a file in a restored directory that says which state it is.
+    pub(crate) marks_directory: bool,
 }
 
 impl RestoreOptions {
@@ -90,6 +94,17 @@ pub struct RestoreReport {
     pub bytes: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) new_generation: Option<String>,
+}
+
+impl RestoreReport {
+    fn state(&self) -> RestoredFrom {
+        state_of(&self.backup, self.stop_point.as_ref())
+    }
+}
+
+fn state_of(backup: &Entry, stop_point: Option<&StopPoint>) -> RestoredFrom {
+    let seq = stop_point.map_or(backup.commit_seq, |it| it.stopped_at.commit_seq);
+    RestoredFrom { generation: Some(backup.generation().into()), commit_seq: Some(seq) }
 }
 
 /// What a restore wrote.
@@ -176,15 +191,10 @@ impl Restore<'_> {
             Written { dry_run: true, ..Written::default() }
         } else {
             backup.no_checksum_warning().inspect(|warning| tracing::warn!("{warning}"));
-            let seq = stop_point.as_ref().map_or(backup.commit_seq, |it| it.stopped_at.commit_seq);
-            let state = RestoredFrom {
-                generation: Some(backup.generation().into()),
-                commit_seq: Some(seq),
-            };
             let source = Source::new(
                 secondary.open_archive(backup).await?,
                 plan.replay.clone(),
-                state,
+                state_of(backup, stop_point.as_ref()),
                 options,
             );
             self.destination

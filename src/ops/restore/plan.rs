@@ -103,7 +103,10 @@ impl<'a> Planner<'a> {
         let is_empty = catalog.backups().is_empty() && catalog.stray.is_none();
         if is_empty || target.select == Select::Newest && catalog.listed().next().is_none() {
             let hints = (!is_empty).then(|| Choice::latest(target).hint(self.command));
-            let message = self.secondary.no_backups().to_string();
+            let message = match self.secondary.check_nothing_below().await {
+                Err(fleet_root) if is_empty => fleet_root.to_string(),
+                _ => self.secondary.no_backups().to_string(),
+            };
             return Err(fault_with_hints(ErrorKind::Failed, message, hints.into_iter().collect()));
         }
         let refuse = |refusal: Refusal| refusal.into_error(self.command);

@@ -1,0 +1,186 @@
+//! A restore that can be run again: it recognises what an earlier run wrote, and leaves that alone.
+//!
+//! A seeded primary's manifest says which state it began with, and a directory gets a file that does.
+
+use std::path::Path;
+
+use anyhow::{Result, bail};
+use futures::{StreamExt, TryStreamExt, stream};
+use serde::Serialize;
+
+use super::{Destination, RestoreOptions, RestoreReport, seed};
+use crate::{
+    archive::{datadir::RESTORED_FILE, inspect::VERSION_FILE},
+    catalog::{
+        generation,
+        load::{Scope, load_with},
+        target::Select,
+    },
+    commit::{Commit, RestoredFrom},
+    error::{self, ErrorKind},
+    primary::{
+        Primary,
+        manifest::{Manifest, State},
+    },
+    secondary::Secondary,
+    store::StoreErrorKind,
+    text,
+};
+
+const IN_FLIGHT: usize = 16;
+
+#[derive(Debug, Serialize)]
+#[serde(tag = "outcome", rename_all = "lowercase", rename_all_fields = "camelCase")]
+pub(crate) enum Resumed {
+    Restored(Box<RestoreReport>),
+    /// An earlier run restored this state. The app may have written on since.
+    Unchanged {
+        restored_from: RestoredFrom,
+    },
+    /// The primary has the database that is being backed up, with all that is archived.
+    Present {
+        commit: Commit,
+    },
+    /// The primary says that the database has moved away on purpose.
+    Moved {
+        moved_to: String,
+    },
+}
+
+/// Fails if the destination holds anything but the state that is asked for.
+pub(crate) async fn resume(
+    secondary: &Secondary,
+    destination: &Destination,
+    options: &RestoreOptions,
+) -> Result<Resumed> {
+    if let Some(found) = recognise(secondary, destination, options).await? {
+        return Ok(found);
+    }
+    let options = &RestoreOptions { marks_directory: true, ..options.clone() };
+    match super::run(secondary, destination, options).await {
+        Ok(report) => Ok(Resumed::Restored(report.into())),
+        // Another run of the same command may have been faster.
+        Err(error) if error::find::<seed::Taken>(&error).is_some() => {
+            recognise(secondary, destination, options).await?.ok_or(error)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+/// The generation that another has replaced, while nobody has accepted that.
+pub(crate) async fn replaced_generation(secondary: &Secondary) -> Result<Option<String>> {
+    let index = secondary.salvage_index().await?.0;
+    let catalog = load_with(secondary, index, Scope::LastWindow).await?.0;
+    Ok(generation::unaccepted(&catalog.index).map(|(_, mark)| mark.replaces.clone()))
+}
+
+/// The state that [`resume`] wrote into `dir`, if it did.
+pub(crate) fn restored_state(dir: &Path) -> Option<RestoredFrom> {
+    let json = text::read_small_file(&dir.join(RESTORED_FILE)).ok()?;
+    text::parse_json(json.as_bytes()).ok().filter(|_| dir.join(VERSION_FILE).exists())
+}
+
+/// `None` if it is for the restore itself to fill the destination, or to refuse it.
+async fn recognise(
+    secondary: &Secondary,
+    destination: &Destination,
+    options: &RestoreOptions,
+) -> Result<Option<Resumed>> {
+    match destination {
+        Destination::Nowhere => Ok(None),
+        Destination::Dir(dir) => {
+            let Some(held) = restored_state(dir) else { return Ok(None) };
+            let wanted = plan(secondary, options, Some(&held)).await?.state();
+            if held != wanted {
+                return Err(other_state(&dir.to_string_lossy(), Some(&held), &wanted));
+            }
+            Ok(Some(Resumed::Unchanged { restored_from: held }))
+        }
+        Destination::Primary(primary) => {
+            match seed::state(primary.bucket()?, options.dry_run).await? {
+                State::Empty => Ok(None),
+                State::Moved(moved_to) => Ok(Some(Resumed::Moved { moved_to })),
+                State::Committed(manifest) => {
+                    let found = recognise_primary(secondary, primary, &manifest, options).await?;
+                    check_objects(primary, &manifest).await?;
+                    Ok(Some(found))
+                }
+            }
+        }
+    }
+}
+
+async fn recognise_primary(
+    secondary: &Secondary,
+    primary: &Primary,
+    manifest: &Manifest,
+    options: &RestoreOptions,
+) -> Result<Resumed> {
+    let (commit, held) = (&manifest.commit, manifest.restored_from.as_ref());
+    let plan = plan(secondary, options, held).await?;
+    let wanted = plan.state();
+    if held == Some(&wanted) {
+        return Ok(Resumed::Unchanged { restored_from: wanted });
+    }
+    // A database that replaced another unaccepted may be the empty one of an app that started early.
+    if plan.backup.generation() != commit.generation || plan.backup.unaccepted.is_some() {
+        return Err(other_state(&primary.url(), held, &wanted));
+    }
+    let wants_end = matches!(options.select, Select::Latest | Select::Newest);
+    let is_wanted = match Some(commit.commit_seq).cmp(&wanted.commit_seq) {
+        std::cmp::Ordering::Less => false,
+        std::cmp::Ordering::Equal => true,
+        std::cmp::Ordering::Greater => wants_end,
+    };
+    if !is_wanted {
+        bail!(
+            "{} holds this database at commit {}, and not at {wanted}; it was left as it is, so \
+             restore to another place",
+            primary.url(),
+            commit.commit_seq
+        );
+    }
+    Ok(Resumed::Present { commit: commit.clone() })
+}
+
+/// What a restore would write. Where it would ask which of two generations is meant, the one that
+/// is `held` is the answer that was given.
+async fn plan(
+    secondary: &Secondary,
+    options: &RestoreOptions,
+    held: Option<&RestoredFrom>,
+) -> Result<RestoreReport> {
+    let mut options = RestoreOptions { dry_run: true, ..options.clone() };
+    let chosen = held.and_then(|it| it.generation.clone()).filter(|_| options.generation.is_none());
+    match super::run(secondary, &Destination::Nowhere, &options).await {
+        Err(refusal) if error::kind(&refusal) == ErrorKind::Usage && chosen.is_some() => {
+            options.generation = chosen;
+            super::run(secondary, &Destination::Nowhere, &options).await.or(Err(refusal))
+        }
+        planned => planned,
+    }
+}
+
+fn other_state(place: &str, held: Option<&RestoredFrom>, wanted: &RestoredFrom) -> anyhow::Error {
+    let held = match held {
+        Some(held) => format!("a restore of {held}, and not of {wanted}"),
+        None => "another database, perhaps the empty one of an app that started too early".into(),
+    };
+    anyhow::anyhow!(
+        "{place} holds {held}; it was left as it is, so move it away and run this again"
+    )
+}
+
+/// A manifest can outlive the objects that it names.
+async fn check_objects(primary: &Primary, manifest: &Manifest) -> Result<()> {
+    let store = &primary.bucket()?.store;
+    let keys = manifest.segments.iter().map(|it| &it.key).chain([&manifest.snapshot]);
+    let check = async |key: &String| match store.head(key).await? {
+        Some(_) => Ok(()),
+        None => Err(StoreErrorKind::Missing.error(format!("{} is missing", store.url(key)))),
+    };
+    match stream::iter(keys).map(check).buffered(IN_FLIGHT).try_collect().await {
+        Ok(()) => Ok(()),
+        Err(error) => primary.ignore_if_stale(manifest, error).await,
+    }
+}
