@@ -44,6 +44,7 @@ mod fleet;
 #[path = "../fuzz/targets/mod.rs"]
 pub mod fuzzing;
 mod hint;
+mod notify;
 mod ops;
 mod paths;
 mod pipeline;

@@ -10,6 +10,7 @@ use super::{
     tiers::TierArgs,
 };
 use crate::{
+    fleet::ROOT,
     ops::follow::{Follower, Pass},
     retention::Policy,
     secondary::Secondary,
@@ -49,12 +50,14 @@ impl Args {
         if let Some(fleet) = self.fleet.open_typed(&secondary)? {
             let databases = self.vanished.databases(&fleet, &primary).await?;
             let archive = async |name: &str, member| {
-                fleet.archive_wal(&primary, name, member, &options).await
+                let pass = fleet.archive_wal(&primary, name, member, &options).await;
+                pass.inspect(|pass| out.note_alarm(name, pass.alarm.as_ref()))
             };
             return fleet::show(out, fleet.each(databases, archive).await);
         }
         options.progress = out.progress();
         let pass = Follower::new(primary, secondary, options).poll().await?;
+        out.note_alarm(ROOT, pass.alarm.as_ref());
         out.show(&pass, describe)?;
         pass.check()
     }

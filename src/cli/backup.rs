@@ -13,6 +13,7 @@ use super::{
 };
 use crate::{
     error::damaged,
+    fleet::ROOT,
     ops::backup::{BackupReport, Outcome, backup},
     primary::{Primary, manifest::State},
     secondary::pins::PinName,
@@ -72,7 +73,8 @@ impl Args {
             }
             fleet.check_place(&databases).await?;
             let back_up = async |name: &str, secondary| {
-                fleet.back_up(&primary, name, &secondary, &options).await
+                let report = fleet.back_up(&primary, name, &secondary, &options).await;
+                report.inspect(|report| out.note_alarm(name, report.alarm.as_ref()))
             };
             fleet::show(out, fleet.each(databases, back_up).await)?;
             return check_presence(is_empty && self.require_primary, &primary);
@@ -80,6 +82,7 @@ impl Args {
         options.progress = out.progress();
         options.engine = self.archive.engine.interactive_options();
         let report = backup(&primary, &secondary, &options).await.map_err(|error| error.0)?;
+        out.note_alarm(ROOT, report.alarm.as_ref());
         out.show(&report, describe)?;
         report.verdict()?;
         // A dry run is skipped where there is a database too.

@@ -1,6 +1,7 @@
 //! `archiver run`
 
 use std::{
+    ffi::OsString,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs},
     time::Duration,
 };
@@ -13,18 +14,19 @@ use super::{
     copy_target::CopyTargetArgs,
     drill::CheckArgs,
     fleet::FleetArgs,
-    output::Output,
+    notify::Notify,
     retention::RetentionArgs,
     stores::{PrimaryArgs, SecondaryArgs},
     tiers::{ThawArgs, TierArgs},
 };
 use crate::{
     catalog::target::Select,
-    daemon::{self, Heartbeat, Settings, Signals, Task},
+    daemon::{self, Settings, Signals, Task},
     engine::Engine,
     error::usage,
     fleet::Fleet,
-    ops::{copy::CopyOptions, verify::VerifyOptions},
+    notify::Webhook,
+    ops::{copy::CopyOptions, restore::RestoreOptions, verify::VerifyOptions},
     schedule::{Schedule, parse_zone},
     secondary::Secondary,
 };
@@ -33,7 +35,12 @@ const EXAMPLES: &str = "\
 Examples:
   archiver run --primary ./bucket --secondary /mnt/cold --schedule '0 1 * * *' --window-days 14
   archiver run --primary s3://app/db --secondary s3://cold/db --schedule @hourly \\
-      --verify-schedule @weekly --backup-on-exit --listen :9464";
+      --verify-schedule @weekly --backup-on-exit --listen :9464
+  archiver run --primary s3://app/db --secondary s3://cold/db --window-days 14 \\
+      --restore-if-absent --follow-wal -- node app.js";
+
+/// Beside an app, whose last commit is archived anyway.
+const DEFAULT_SCHEDULE: &str = "@daily";
 
 const MAX_DURATION: Duration = Duration::from_hours(366 * 24);
 const WAL_POLL_INTERVAL: Duration = Duration::from_secs(1);
@@ -50,6 +57,8 @@ pub(super) struct Args {
     secondary: SecondaryArgs,
     #[command(flatten)]
     timing: TimingArgs,
+    #[command(flatten)]
+    app: AppArgs,
     #[command(flatten)]
     monitoring: MonitoringArgs,
     #[command(flatten)]
@@ -74,8 +83,9 @@ pub(super) struct Args {
 #[command(next_help_heading = "Schedule")]
 struct TimingArgs {
     /// When to back up, as in a Kubernetes CronJob: "0 1 * * *", @hourly or "@every 15m"
-    #[arg(long, value_name = "CRON")]
-    schedule: String,
+    /// [default with a COMMAND: @daily]
+    #[arg(long, value_name = "CRON", required_unless_present = "command")]
+    schedule: Option<String>,
     /// When to verify the newest backup
     #[arg(long, value_name = "CRON")]
     verify_schedule: Option<String>,
@@ -100,8 +110,8 @@ struct TimingArgs {
     /// Archive each commit's WAL as it comes, for restores to a point in time
     #[arg(long)]
     follow_wal: bool,
-    /// How often to look at the primary [default: 1s for --follow-wal; 10s for --after-compaction
-    /// and --listen, or 15m with --fleet]
+    /// How often to look at the primary [default: 1s for --follow-wal; 10s for --after-compaction,
+    /// --listen and --notify, or 15m with --fleet]
     #[arg(long, value_name = "DURATION", value_parser = positive)]
     poll_interval: Option<Duration>,
     /// Take a last backup on SIGTERM or SIGINT
@@ -110,6 +120,18 @@ struct TimingArgs {
     /// Exit within this time of the signal. Keep it under the supervisor's own limit
     #[arg(long, value_name = "DURATION", default_value = "25s", value_parser = positive)]
     grace_period: Duration,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Beside the app")]
+struct AppArgs {
+    /// First restore the last archived commit, if the primary has no database
+    #[arg(long)]
+    restore_if_absent: bool,
+    /// Start this app, and pass signals on. When it ends, archive its last commit and exit with
+    /// its code
+    #[arg(last = true, value_name = "COMMAND")]
+    command: Vec<OsString>,
 }
 
 #[derive(clap::Args)]
@@ -127,22 +149,23 @@ struct MonitoringArgs {
 }
 
 impl Args {
-    pub async fn run(self, _out: &Output) -> Result<()> {
-        let mut signals = Signals::listen()?;
+    pub async fn run(self, notify: &Notify) -> Result<()> {
+        let (mut signals, mut notifier) = (Signals::listen()?, notify.open("run")?);
         let settings = tokio::select! {
-            settings = self.settings() => settings?,
+            settings = self.settings() => settings,
             _ = signals.next() => return Ok(()),
         };
-        daemon::run(settings, signals).await
+        let settings = daemon::announce_failure(settings, &mut notifier).await?;
+        daemon::run(settings, signals, notifier).await
     }
 
     /// Whatever can be known to be wrong without a store is refused here, and not at 01:00.
     async fn settings(&self) -> Result<Settings> {
         let (timing, mut schedules) = (&self.timing, Vec::new());
         for (task, cron) in [
-            (Task::Backup, Some(&timing.schedule)),
-            (Task::Verify, timing.verify_schedule.as_ref()),
-            (Task::Drill, timing.drill_schedule.as_ref()),
+            (Task::Backup, timing.schedule.as_deref().or(Some(DEFAULT_SCHEDULE))),
+            (Task::Verify, timing.verify_schedule.as_deref()),
+            (Task::Drill, timing.drill_schedule.as_deref()),
         ] {
             let Some(cron) = cron else { continue };
             schedules.push((task, Schedule::parse(cron, timing.time_zone)?));
@@ -162,8 +185,16 @@ impl Args {
             }
             Engine::find(&drill.engine).await?;
         }
-        let heartbeat =
-            self.monitoring.heartbeat_url.as_deref().map(Heartbeat::parse).transpose()?;
+        let AppArgs { restore_if_absent, command } = &self.app;
+        if *restore_if_absent && !backup.encrypt_to.is_empty() && identities.is_empty() {
+            return Err(usage!(
+                "--restore-if-absent must decrypt what --encrypt-to encrypts; give --identity"
+            ));
+        }
+        let restore =
+            RestoreOptions { identities: identities.clone(), ..RestoreOptions::default() };
+        let heartbeat = self.monitoring.heartbeat_url.as_deref();
+        let heartbeat = heartbeat.map(|url| Webhook::parse("--heartbeat-url", url)).transpose()?;
 
         let primary = self.primary.open().await?;
         let secondary = self.thaw.apply(self.tier.apply(self.secondary.config()));
@@ -176,12 +207,21 @@ impl Args {
                  run it beside each database that needs it"
             ));
         }
+        if fleet.is_some() && *restore_if_absent {
+            return Err(usage!(
+                "--restore-if-absent would bring every deleted tenant back, and cannot be used with \
+                 --fleet"
+            ));
+        }
         let monitor_interval =
             if fleet.is_some() { FLEET_MONITOR_INTERVAL } else { MONITOR_INTERVAL };
         let mut fleet = fleet.unwrap_or_else(|| Fleet::single(secondary.clone()));
         fleet.deadline = timing.deadline;
         fleet.check(&primary)?;
-        super::stores::check_not_swapped(&primary, &fleet, &secondary).await?;
+        // An app must not wait for a secondary that is down. The first backup makes this check too.
+        if command.is_empty() {
+            super::stores::check_not_swapped(&primary, &fleet, &secondary).await?;
+        }
         if let Some(copy) = &copy {
             fleet.check_copy(copy)?;
             primary.check_apart_from(copy)?;
@@ -207,10 +247,12 @@ impl Args {
             follow_wal: timing
                 .follow_wal
                 .then(|| timing.poll_interval.unwrap_or(WAL_POLL_INTERVAL)),
-            backup_on_exit: timing.backup_on_exit,
+            backup_on_exit: timing.backup_on_exit || !command.is_empty() && !timing.follow_wal,
             grace_period: timing.grace_period,
             listen: self.monitoring.listen,
             heartbeat,
+            restore_if_absent: restore_if_absent.then_some(restore),
+            app: command.clone(),
         })
     }
 }

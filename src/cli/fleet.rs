@@ -179,6 +179,7 @@ pub(super) fn show<T: Row>(out: &Output, results: Vec<(String, Result<T>)>) -> R
             Err(error) => (Some(error), None),
         };
         kinds.extend(error.as_ref().map(error::kind));
+        out.note_failure(&name, error.as_ref());
         Member { name, error: error.map(|error: Error| error::describe(&error)), report }
     };
     let databases: Vec<_> = results.into_iter().map(member).collect();

@@ -20,6 +20,7 @@ mod inside;
 mod list;
 mod logging;
 mod manual;
+mod notify;
 mod open;
 mod output;
 mod pin;
@@ -46,9 +47,10 @@ use anyhow::{Result, bail};
 use clap::{Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 
-use self::output::Output;
+use self::{notify::Notifying, output::Output};
 use crate::{
     allocator,
+    daemon::AppFailed,
     error::{self, ErrorKind},
     hint,
     pipeline::blocking,
@@ -90,29 +92,29 @@ struct Cli {
 #[derive(Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "a process makes one")]
 enum Command {
-    BackupOnce(backup::Args),
+    BackupOnce(Notifying<backup::Args>),
     List(list::Args),
     Restore(restore::Args),
     Undo(undo::Args),
     Query(query::Args),
     Open(open::Args),
     Dump(dump::Args),
-    Prune(prune::Args),
+    Prune(Notifying<prune::Args>),
     Pin(pin::PinArgs),
     Unpin(pin::UnpinArgs),
     Forget(forget::Args),
-    Copy(copy::Args),
-    Verify(verify::Args),
-    Drill(drill::Args),
+    Copy(Notifying<copy::Args>),
+    Verify(Notifying<verify::Args>),
+    Drill(Notifying<drill::Args>),
     History(history::Args),
     Engine(engine_install::Args),
     Accept(accept::Args),
     RepairIndex(repair::Args),
-    Status(status::Args),
+    Status(Notifying<status::Args>),
     Doctor(doctor::Args),
     Forecast(forecast::Args),
-    ArchiveWal(archive_wal::Args),
-    Run(daemon::Args),
+    ArchiveWal(Notifying<archive_wal::Args>),
+    Run(Notifying<daemon::Args>),
     Completions(manual::CompletionsArgs),
     Man(manual::ManArgs),
 }
@@ -120,29 +122,29 @@ enum Command {
 impl Command {
     async fn run(self, out: &Output) -> Result<()> {
         match self {
-            Self::BackupOnce(args) => until_signal(args.run(out)).await,
+            Self::BackupOnce(it) => it.run("backup-once", out, backup::Args::run).await,
             Self::List(args) => until_signal(args.run(out)).await,
             Self::Restore(args) => until_signal(args.run(out)).await,
             Self::Undo(args) => until_signal(args.run(out)).await,
             Self::Query(args) => until_signal(args.run(out)).await,
             Self::Open(args) => args.run(out).await,
             Self::Dump(args) => until_signal(args.run(out)).await,
-            Self::Prune(args) => until_signal(args.run(out)).await,
+            Self::Prune(it) => it.run("prune", out, prune::Args::run).await,
             Self::Pin(args) => until_signal(args.run(out)).await,
             Self::Unpin(args) => until_signal(args.run(out)).await,
             Self::Forget(args) => until_signal(args.run(out)).await,
-            Self::Copy(args) => until_signal(args.run(out)).await,
-            Self::Verify(args) => until_signal(args.run(out)).await,
-            Self::Drill(args) => until_signal(args.run(out)).await,
+            Self::Copy(it) => it.run("copy", out, copy::Args::run).await,
+            Self::Verify(it) => it.run("verify", out, verify::Args::run).await,
+            Self::Drill(it) => it.run("drill", out, drill::Args::run).await,
             Self::History(args) => until_signal(args.run(out)).await,
             Self::Engine(args) => until_signal(args.run(out)).await,
             Self::Accept(args) => until_signal(args.run(out)).await,
             Self::RepairIndex(args) => until_signal(args.run(out)).await,
-            Self::Status(args) => until_signal(args.run(out)).await,
+            Self::Status(it) => it.run("status", out, status::Args::run).await,
             Self::Doctor(args) => until_signal(args.run(out)).await,
             Self::Forecast(args) => until_signal(args.run(out)).await,
-            Self::ArchiveWal(args) => until_signal(args.run(out)).await,
-            Self::Run(args) => Box::pin(args.run(out)).await,
+            Self::ArchiveWal(it) => it.run("archive-wal", out, archive_wal::Args::run).await,
+            Self::Run(it) => Box::pin(it.args.run(&it.notify)).await,
             Self::Completions(args) => args.run(),
             Self::Man(args) => args.run(),
         }
@@ -158,6 +160,9 @@ pub fn main() -> ExitCode {
     let Err(error) = run(cli.command, &out) else { return ExitCode::SUCCESS };
     out.end_progress();
     tracing::error!(hints = hint::lines(error::hints(&error)).join("\n"), "{error:#}");
+    if let Some(AppFailed(code)) = error::find(&error) {
+        return ExitCode::from(*code);
+    }
     ExitCode::from(match error::kind(&error) {
         ErrorKind::Failed => 1,
         ErrorKind::Usage => 2,

@@ -1,21 +1,52 @@
 //! Results, on standard output.
 
-use std::io::{self, Write};
+use std::{
+    cell::RefCell,
+    io::{self, Write},
+};
 
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 use serde::Serialize;
 
-use crate::{pipeline::progress::Progress, text::printable};
+use crate::{
+    error::{self, ErrorKind},
+    notify::{Problem, Problems, Topic},
+    ops::alarm::Alarm,
+    pipeline::progress::Progress,
+    text::printable,
+};
 
 pub(super) struct Output {
     json: bool,
     bar: Option<ProgressBar>,
+    /// For `--notify`, what the command's own result does not tell.
+    problems: RefCell<(Problems, Vec<FailedDatabase>)>,
 }
+
+/// A member of a fleet, with the kind and the text of its error.
+pub(super) type FailedDatabase = (String, ErrorKind, String);
 
 impl Output {
     pub fn new(json: bool, bar: Option<ProgressBar>) -> Self {
-        Self { json, bar }
+        Self { json, bar, problems: RefCell::default() }
+    }
+
+    /// Notes an alarm that does not fail the command.
+    pub fn note_alarm(&self, database: &str, alarm: Option<&Alarm>) {
+        if let Some((topic, text)) = alarm.filter(|it| !it.fails_run()).map(Topic::of_alarm) {
+            self.problems.borrow_mut().0.insert(Problem::new(database, topic), text);
+        }
+    }
+
+    pub fn note_failure(&self, database: &str, error: Option<&anyhow::Error>) {
+        let error = error.filter(|it| error::kind(it) != ErrorKind::NotYet);
+        let failed = error.map(|it| (database.into(), error::kind(it), error::describe(it)));
+        self.problems.borrow_mut().1.extend(failed);
+    }
+
+    pub fn take_problems(&self) -> (Problems, Vec<FailedDatabase>) {
+        self.problems.take()
     }
 
     pub fn is_json(&self) -> bool {

@@ -104,8 +104,12 @@ fn without_target(args: impl Iterator<Item = String>) -> CommandLine {
     while let Some(arg) = args.next() {
         match arg.split('=').next().unwrap_or_default() {
             "--latest" => {}
-            flag if flag == arg && VALUE_FLAGS.contains(&flag) => drop(args.next()),
-            flag if VALUE_FLAGS.contains(&flag) => {}
+            // The URL of `--notify` is a secret, and a hint is logged.
+            flag if flag == "--notify" || VALUE_FLAGS.contains(&flag) => {
+                if flag == arg {
+                    args.next();
+                }
+            }
             _ => kept.push(arg),
         }
     }

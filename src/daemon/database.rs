@@ -9,6 +9,7 @@ use tokio::time::{Instant, timeout};
 
 use super::{events::Event, metrics::Overview};
 use crate::{
+    notify::Topic,
     ops::status::{ArchiveStatus, Archived, Wait},
     primary::{
         Primary,
@@ -33,6 +34,8 @@ pub(super) struct DatabaseState {
     /// What the secondary held when it was last read.
     archived: Option<Archived>,
     pub status: Option<ArchiveStatus>,
+    /// Since when checks have failed. A commit may have waited from then on.
+    unknown_since: Option<Time>,
     backlog: Backlog,
     wal_backlog: Backlog,
     blocked_deletes: u64,
@@ -89,8 +92,10 @@ impl DatabaseState {
         self.manifest = self.primary.attempt(poll(primary, self.manifest.take(), now)).await;
         self.status = None;
         let (Some((state, _)), Some(archived)) = (self.manifest.as_deref(), &self.archived) else {
+            self.unknown_since.get_or_insert(now);
             return;
         };
+        self.unknown_since = None;
         let (status, wait) = archived.judge(state, now, auto_accept);
         self.status = Some(status);
         let State::Committed(manifest) = state else {
@@ -125,9 +130,20 @@ impl DatabaseState {
         is_wanted
     }
 
+    /// What the last check found that a person must be told of.
+    pub fn problem(&self, primary: &Primary, secondary: &Secondary) -> Option<(Topic, String)> {
+        let (status, archived) = (self.status?, self.archived.as_ref()?);
+        if status == ArchiveStatus::Damaged {
+            return Some((Topic::Damaged, archived.defect.clone()?));
+        }
+        let alarm = archived.alarm(status, &self.manifest.as_ref()?.0, primary, secondary)?;
+        Some(Topic::of_alarm(&alarm))
+    }
+
     pub fn add_to(&self, overview: &mut Overview, name: &str) {
         let since = |backlog: &Backlog| backlog.wait.as_ref().map(|wait| wait.since);
-        overview.add(name, self.status.unwrap_or(ArchiveStatus::Unknown), since(&self.backlog));
+        let status = self.status.unwrap_or(ArchiveStatus::Unknown);
+        overview.add(name, status, since(&self.backlog).or(self.unknown_since));
         overview.wal_waits_since = since(&self.wal_backlog);
         overview.blocked += self.blocked_deletes;
         let Some(archived) = &self.archived else { return };

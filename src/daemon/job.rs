@@ -7,6 +7,7 @@ use tokio::time::Instant;
 
 use super::{
     Daemon, Task,
+    health::Source,
     tasks::{TaskOutcome, TaskRunner},
     timer::{Timer, back_off},
 };
@@ -119,6 +120,13 @@ impl<'a> Job<'a> {
             _ if self.task == Task::Backup => settings.fleet.live(&settings.primary).await,
             _ => self.daemon.stored_databases().await,
         };
+        if let Ok(Discovery { names, obstacles, .. }) = &found {
+            let exists = |name: &str| {
+                names.binary_search_by(|it| it.as_str().cmp(name)).is_ok()
+                    || obstacles.iter().any(|(obstacle, _)| obstacle == name)
+            };
+            self.daemon.metrics.health.retain(Source::Task(self.task), exists);
+        }
         let mut found = found.unwrap_or_else(|error| {
             summary.failures.push((ROOT.into(), error));
             Discovery::default()
@@ -147,6 +155,12 @@ impl<'a> Job<'a> {
         for (name, outcome) in self.daemon.settings.fleet.each(found, run_one).await {
             if !matches!(outcome, Ok(TaskOutcome::NotDue(_))) {
                 self.failed.remove(&name);
+            }
+            if matches!(
+                outcome,
+                Ok(TaskOutcome::Succeeded | TaskOutcome::Unchanged | TaskOutcome::Empty)
+            ) {
+                self.daemon.metrics.health.clear(Source::Task(self.task), &name);
             }
             summary.unchanged += usize::from(matches!(outcome, Ok(TaskOutcome::Unchanged)));
             let failed_state = if outcome.is_ok() { JobState::Failed } else { JobState::Retrying };
@@ -187,7 +201,7 @@ impl<'a> Job<'a> {
     fn report_run(&self, summary: &RunSummary, took: Duration) {
         let (task, metrics) = (self.task, &self.daemon.metrics);
         for (at, (name, error)) in summary.failures.iter().enumerate() {
-            metrics.failure(task, error);
+            metrics.failure(task, name, error);
             let hints = hint::lines(error::hints(error)).join("\n");
             match name.as_str() {
                 _ if at >= MAX_LOGGED_FAILURES => tracing::debug!(database = name, "{error:#}"),

@@ -1,4 +1,4 @@
-//! The Prometheus metrics. Their number does not grow with the fleet.
+//! The Prometheus metrics. Their number is bounded, however large the fleet.
 
 use std::{sync::atomic::AtomicU64, time::Duration};
 
@@ -10,11 +10,12 @@ use prometheus_client::{
 };
 use tokio::sync::watch;
 
-use super::{Task, failure};
+use super::{Task, failure, health::Health};
 use crate::{ops::status::ArchiveStatus, time::Time};
 
 /// How many databases are named in each metric that names any.
 const MAX_NAMED_DATABASES: usize = 10;
+const MAX_NAMED_FAILURES: usize = 100;
 const RUN_BUCKETS: [f64; 10] = [0.1, 0.5, 1.0, 5.0, 15.0, 60.0, 300.0, 900.0, 3600.0, 14_400.0];
 
 type Labels = Vec<(&'static str, String)>;
@@ -39,6 +40,13 @@ pub(super) struct Overview {
 }
 
 impl Overview {
+    /// Before the first check has ended, which takes long if a store hangs.
+    fn unknown() -> Self {
+        let mut overview = Self::default();
+        overview.status_counts[ArchiveStatus::Unknown as usize] = 1;
+        overview
+    }
+
     pub fn add(&mut self, name: &str, status: ArchiveStatus, waiting_since: Option<Time>) {
         self.status_counts[status as usize] += 1;
         if !status.is_sound() && self.unhealthy.len() < MAX_NAMED_DATABASES {
@@ -96,18 +104,23 @@ impl Overview {
 pub(super) struct Metrics {
     registry: Registry,
     pub overview: watch::Sender<Overview>,
+    pub health: Health,
+    tasks: Vec<Task>,
     names_databases: bool,
-    follows_wal: bool,
     success_at: Family<Labels, Gauge>,
     failure_streak: Family<Labels, Gauge>,
     next_run: Family<Labels, Gauge>,
     running: Family<Labels, Gauge>,
     runs: Family<Labels, Counter>,
     failures: Family<Labels, Counter>,
+    /// A counter that rose before the first scrape shows no increase, so alerts need the time too.
+    failure_at: Family<Labels, Gauge>,
     durations: Family<Labels, Histogram, fn() -> Histogram>,
     stored: Family<Labels, Counter>,
     pub pruned_bytes: Counter,
-    pub wal_gaps: Counter,
+    wal_gaps: Counter,
+    wal_gap_at: Gauge,
+    pub lost_notifications: Counter,
     pub lost_heartbeats: Counter,
 }
 
@@ -135,15 +148,23 @@ impl Metrics {
             running: add(all, "running", "Whether a run is under way"),
             runs: add(all, "runs", "Runs that have ended"),
             failures: add(all, "failures", "Failures, one for each database"),
+            failure_at: add(all, "last_failure_timestamp_seconds", "When the task last failed so"),
             stored: add(all, "stored_bytes", "Bytes of new archives and WAL chunks"),
             pruned_bytes: add(all, "pruned_bytes", "Bytes that retention freed"),
             wal_gaps: add(all, "wal_gaps", "Times that the WAL could not be followed"),
+            wal_gap_at: add(all, "last_wal_gap_timestamp_seconds", "When the last gap was found"),
+            lost_notifications: add(
+                all,
+                "notification_failures",
+                "Notifications that were not delivered",
+            ),
             lost_heartbeats: add(all, "heartbeat_failures", "Heartbeats that were not delivered"),
             durations: Family::new_with_constructor(|| Histogram::new(RUN_BUCKETS)),
             registry,
-            overview: watch::Sender::default(),
+            overview: watch::Sender::new(Overview::unknown()),
+            health: Health::default(),
+            tasks: tasks.into(),
             names_databases,
-            follows_wal: tasks.contains(&Task::Wal),
         };
         let durations = metrics.durations.clone();
         metrics.registry.register("run_duration_seconds", "How long runs took", durations);
@@ -162,6 +183,7 @@ impl Metrics {
         }
         for kind in failure::KINDS {
             drop(self.failures.get_or_create(&with(task, "kind", kind)));
+            drop(self.failure_at.get_or_create(&with(task, "kind", kind)));
         }
         if matches!(task, Task::Backup | Task::Wal | Task::Copy) {
             self.stored(task, 0);
@@ -188,8 +210,16 @@ impl Metrics {
         self.failure_streak.get_or_create(&of(task)).set(0.0);
     }
 
-    pub fn failure(&self, task: Task, error: &anyhow::Error) {
-        self.failures.get_or_create(&with(task, "kind", failure::kind(error))).inc();
+    pub fn failure(&self, task: Task, database: &str, error: &anyhow::Error) {
+        let labels = with(task, "kind", failure::kind(error));
+        self.failures.get_or_create(&labels).inc();
+        self.failure_at.get_or_create(&labels).set(seconds(Utc::now()));
+        self.health.fail(task, database, error);
+    }
+
+    pub fn wal_gap(&self) {
+        self.wal_gaps.inc();
+        self.wal_gap_at.set(seconds(Utc::now()));
     }
 
     pub fn next_run(&self, task: Task, at: Time) {
@@ -202,10 +232,31 @@ impl Metrics {
 
     pub fn render(&self) -> Result<String, std::fmt::Error> {
         let (mut text, mut databases) = (String::new(), Registry::with_prefix("archiver"));
-        self.overview.borrow().register(&mut databases, self.names_databases, self.follows_wal);
+        let follows_wal = self.tasks.contains(&Task::Wal);
+        self.overview.borrow().register(&mut databases, self.names_databases, follows_wal);
+        if self.names_databases {
+            self.register_failing(&mut databases);
+        }
         prometheus_text::encode(&mut text, &databases)?;
         prometheus_text::encode(&mut text, &self.registry)?;
         Ok(text)
+    }
+
+    fn register_failing(&self, registry: &mut Registry) {
+        let failing = self.health.failing();
+        let counts: Family<Labels, Gauge> =
+            add(registry, "databases_failing", "Databases whose last run failed");
+        for task in &self.tasks {
+            let count = failing.iter().filter(|it| it.task == *task).count();
+            counts.get_or_create(&of(*task)).set(count as f64);
+        }
+        let named: Family<Labels, Gauge> =
+            add(registry, "database_failing", "The latest databases to fail");
+        for failing in failing.into_iter().take(MAX_NAMED_FAILURES) {
+            let mut labels = with(failing.task, "kind", failing.kind);
+            labels.insert(0, ("database", failing.database));
+            named.get_or_create(&labels).set(1.0);
+        }
     }
 }
 

@@ -1,44 +1,62 @@
-//! The daemon: runs tasks on their schedules until a signal stops it.
+//! The daemon: runs tasks on their schedules until a signal, or the end of its [`app`], stops it.
 //!
+//! - The [`start`] restores an absent database, and starts the app.
 //! - The [`scheduler`] runs each [`job`] (backup, verify, drill) when it is due, one at a time.
 //! - The [`wal`] job archives commits as they come, without waiting for the scheduler.
 //! - The [`copier`] brings the second store up to date after each backup run, beside both.
 //! - The [`monitor`] keeps each [`database`]'s state, from its own checks and the jobs' [`events`].
 //! - The [`server`] answers probes and serves the [`metrics`], from memory alone.
-//! - After a signal, [`shutdown`] spends the grace period on a final backup and WAL pass.
+//! - The [`announcer`] sends a notification when a database's [`health`] changes.
+//! - At the end, [`shutdown`] spends the grace period on a final backup and WAL pass.
 //!
 //! Nothing is kept on disk. The index tells which runs were missed while the daemon was down, and
 //! any run may be cancelled at any point by dropping it.
 
+mod announcer;
+mod app;
 mod copier;
 mod database;
 mod events;
 mod failure;
-mod heartbeat;
+mod health;
 mod job;
 mod metrics;
 mod monitor;
+mod process;
 mod scheduler;
 mod server;
 mod shutdown;
+mod signals;
+mod start;
 mod tasks;
 mod timer;
 mod wal;
 
-use std::{fmt, net::SocketAddr, sync::Arc, time::Duration};
+use std::{ffi::OsString, fmt, net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::Result;
+use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use self::{events::Queue, metrics::Metrics, monitor::Monitor};
-pub(crate) use self::{heartbeat::Heartbeat, shutdown::Signals};
+use self::{
+    app::App,
+    events::Queue,
+    metrics::Metrics,
+    monitor::Monitor,
+    shutdown::{Cause, Running},
+    start::Started,
+};
+pub(crate) use self::{app::AppFailed, signals::Signals};
 use crate::{
     fleet::{Discovery, Fleet},
-    ops::{backup::BackupOptions, copy::CopyOptions, drill::DrillOptions, verify::VerifyOptions},
+    notify::{self, Notifier, Topic, Webhook},
+    ops::{
+        alarm::Alarm, backup::BackupOptions, copy::CopyOptions, drill::DrillOptions,
+        restore::RestoreOptions, verify::VerifyOptions,
+    },
     primary::Primary,
     schedule::Schedule,
     secondary::Secondary,
-    time::roughly,
 };
 
 pub(crate) struct Settings {
@@ -63,10 +81,13 @@ pub(crate) struct Settings {
     pub backup_on_exit: bool,
     pub grace_period: Duration,
     pub listen: Option<SocketAddr>,
-    pub heartbeat: Option<Heartbeat>,
+    pub heartbeat: Option<Webhook>,
+    pub restore_if_absent: Option<RestoreOptions>,
+    /// The app's program and arguments. Empty if there is none to start.
+    pub app: Vec<OsString>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Task {
     Backup,
     Verify,
@@ -85,6 +106,7 @@ impl fmt::Display for Task {
 struct Daemon {
     settings: Settings,
     metrics: Arc<Metrics>,
+    app: Option<App>,
     /// From the jobs to the monitor.
     events: Queue<events::Event>,
     /// To the scheduler: the databases to back up now, outside the schedule.
@@ -93,8 +115,12 @@ struct Daemon {
     copy_requests: Queue<()>,
     /// Cancelled when the follower's first poll, which may take a backup, has ended.
     first_wal_poll: CancellationToken,
-    /// Cancelled by the first signal: no further run starts.
+    /// Held during a pass of the follower, so that the last pass does not repeat its work.
+    wal_turn: Mutex<()>,
+    /// Cancelled when the shutdown begins: no further run starts.
     stopping: CancellationToken,
+    /// Cancelled when the last commit is archived, or that is given up.
+    finished: CancellationToken,
 }
 
 impl Daemon {
@@ -104,47 +130,86 @@ impl Daemon {
         self.settings.fleet.stored().await
     }
 
+    /// The monitor has ended by the time of the last backup, so what that finds is announced here.
+    fn report_last_alarm(&self, database: &str, alarm: Option<&Alarm>) {
+        if let Some(alarm) = alarm.filter(|_| self.stopping.is_cancelled()) {
+            self.metrics.health.raise(database, Topic::of_alarm(alarm));
+        }
+    }
+
     /// A heartbeat that cannot be delivered does not fail the backup.
     async fn send_heartbeat(&self) {
         let Some(heartbeat) = &self.settings.heartbeat else { return };
-        if let Err(error) = heartbeat.send().await {
+        if let Err(error) = heartbeat.send_heartbeat().await {
             self.metrics.lost_heartbeats.inc();
             tracing::warn!("{error:#}");
         }
     }
 }
 
-/// Returns after a signal. It fails only at the start, or if the last work before the exit does.
-pub(crate) async fn run(settings: Settings, mut signals: Signals) -> Result<()> {
+/// Returns after a signal, or the end of the app. It fails only at the start, if the last work before
+/// the exit does, or with the app's [`AppFailed`].
+pub(crate) async fn run(
+    settings: Settings,
+    mut signals: Signals,
+    mut notifier: Option<Notifier>,
+) -> Result<()> {
     let scheduled = settings.schedules.iter().map(|(task, _)| *task);
     let tasks: Vec<_> = scheduled
         .chain(settings.follow_wal.map(|_| Task::Wal))
         .chain(settings.copy.as_ref().map(|_| Task::Copy))
         .collect();
     let metrics = Arc::new(Metrics::new(&tasks, !settings.fleet.is_single()));
-    let _server = match settings.listen {
-        Some(address) => Some(server::start(address, metrics.clone()).await?),
-        None => None,
+    let started = tokio::select! {
+        biased;
+        _ = signals.next() => return Ok(()),
+        started = start::run(&settings, &metrics) => started,
     };
+    let Started { server: _server, restored, app } =
+        announce_failure(started, &mut notifier).await?;
+    let (app, mut app_signals) = app.unzip();
     let daemon = &Daemon {
         settings,
         metrics,
+        app,
         events: Queue::new(),
         backup_requests: Queue::new(),
         copy_requests: Queue::new(),
         first_wal_poll: CancellationToken::new(),
+        wal_turn: Mutex::new(()),
         stopping: CancellationToken::new(),
+        finished: CancellationToken::new(),
     };
-    let mut scheduler = Box::pin(scheduler::run(daemon));
-    let mut follower = Box::pin(wal::follow(daemon));
-    let signal = tokio::select! {
-        signal = signals.next() => signal,
-        () = &mut scheduler => return Ok(()),
-        () = &mut follower => return Ok(()),
+    let monitor = Box::pin(Monitor::new(daemon, notifier.is_some()).run());
+    let mut running = Running {
+        scheduler: Box::pin(scheduler::run(daemon)),
+        follower: Box::pin(wal::follow(daemon)),
+        announcer: Box::pin(announcer::run(daemon, notifier, restored)),
+    };
+    let stop = async {
+        match daemon.app.as_ref().zip(app_signals.as_mut()) {
+            Some((app, others)) => app.wait(&mut signals, others).await.map(Cause::AppEnded),
+            None => Ok(Cause::Signal(signals.next().await)),
+        }
+    };
+    let cause = tokio::select! {
+        cause = stop => cause?,
+        () = &mut running.scheduler => return Ok(()),
+        () = &mut running.follower => return Ok(()),
+        () = &mut running.announcer => return Ok(()),
         () = Box::pin(copier::run(daemon)) => return Ok(()),
-        () = Box::pin(Monitor::new(daemon).run()) => return Ok(()),
+        () = monitor => return Ok(()),
     };
-    tracing::info!("{signal}: stopping within {}", roughly(daemon.settings.grace_period));
-    daemon.stopping.cancel();
-    shutdown::run(daemon, scheduler, follower, signals).await
+    shutdown::run(daemon, cause, running, signals).await
+}
+
+/// Passes on the result of a step that must succeed for the daemon to start.
+pub(crate) async fn announce_failure<T>(
+    result: Result<T>,
+    notifier: &mut Option<Notifier>,
+) -> Result<T> {
+    if let (Err(error), Some(notifier)) = (&result, notifier) {
+        notifier.conclude(notify::failure("the start", error)).await;
+    }
+    result
 }

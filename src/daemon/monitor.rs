@@ -8,8 +8,14 @@ use std::{
 
 use tokio::time::{Instant, sleep_until};
 
-use super::{Daemon, Settings, database::DatabaseState, database::Read, metrics::Overview};
-use crate::{fleet::Discovery, ops::status::ArchiveStatus};
+use super::{
+    Daemon, Settings, database::DatabaseState, database::Read, health::Source, metrics::Overview,
+};
+use crate::{
+    fleet::{Discovery, ROOT},
+    ops::status::ArchiveStatus,
+    time::Time,
+};
 
 /// A fleet is checked rarely, and a short outage must not show as a long one.
 const OUTAGE_CHECK_INTERVAL: Duration = Duration::from_mins(2);
@@ -19,19 +25,31 @@ pub(super) struct Monitor<'a> {
     databases: RefCell<BTreeMap<String, Box<DatabaseState>>>,
     /// Whether the last search for databases failed, in the primary and in the secondary.
     search_failed: [bool; 2],
+    /// Since when searches have failed, which leaves it unknown what databases there are.
+    search_fails_since: Option<Time>,
+    is_wanted: bool,
 }
 
 impl<'a> Monitor<'a> {
-    pub fn new(daemon: &'a Daemon) -> Self {
-        Self { daemon, databases: RefCell::default(), search_failed: [false; 2] }
+    pub fn new(daemon: &'a Daemon, notifies: bool) -> Self {
+        let Settings { listen, after_compaction, .. } = &daemon.settings;
+        Self {
+            daemon,
+            databases: RefCell::default(),
+            search_failed: [false; 2],
+            search_fails_since: None,
+            is_wanted: notifies || listen.is_some() || after_compaction.is_some(),
+        }
     }
 
     /// Never returns. Where nothing needs the databases' states, it makes no request.
     pub async fn run(mut self) {
-        let Daemon { settings, events, .. } = self.daemon;
-        while settings.listen.is_none() && settings.after_compaction.is_none() {
-            events.changed.notified().await;
-            events.take();
+        let events = &self.daemon.events;
+        if !self.is_wanted {
+            loop {
+                events.changed.notified().await;
+                events.take();
+            }
         }
         let mut next_search = Instant::now();
         loop {
@@ -70,8 +88,11 @@ impl<'a> Monitor<'a> {
         });
         if !self.search_failed.contains(&true) {
             self.databases.get_mut().retain(|name, _| names.contains(name));
+            self.daemon.metrics.health.retain(Source::Monitor, |name| names.contains(name));
+            self.search_fails_since = None;
             return settings.monitor_interval;
         }
+        self.search_fails_since.get_or_insert(secondary.clock.now());
         // A failed search does not show that a database has gone, so all known ones are checked.
         names.extend(self.databases.get_mut().keys().cloned());
         self.publish();
@@ -89,11 +110,19 @@ impl<'a> Monitor<'a> {
                 tracing::info!("the primary has a new snapshot");
                 self.daemon.backup_requests.send(name, ());
             }
+            let is_ignored =
+                settings.ignore_vanished && database.status == Some(ArchiveStatus::Vanished);
+            let health = &self.daemon.metrics.health;
+            match database.problem(&primary, &secondary).filter(|_| !is_ignored) {
+                Some(problem) => health.raise(name, problem),
+                None if database.status.is_some() => health.clear(Source::Monitor, name),
+                None => {}
+            }
             if is_fleet {
                 // A fleet's manifests would fill the memory, so each check reads its own anew.
                 database.manifest = None;
             }
-            if !(settings.ignore_vanished && database.status == Some(ArchiveStatus::Vanished)) {
+            if !is_ignored {
                 self.databases.borrow_mut().insert(name.into(), database);
             }
             Ok(())
@@ -112,6 +141,10 @@ impl<'a> Monitor<'a> {
             ..Overview::default()
         };
         databases.iter().for_each(|(name, database)| database.add_to(&mut overview, name));
+        // The root stands for the databases that a failed search may have missed.
+        if self.search_fails_since.is_some() && (self.search_failed[0] || databases.is_empty()) {
+            overview.add(ROOT, ArchiveStatus::Unknown, self.search_fails_since);
+        }
         self.daemon.metrics.overview.send_replace(overview);
     }
 }

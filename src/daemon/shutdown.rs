@@ -1,81 +1,151 @@
-//! Signals, and how the grace period after one is spent.
+//! How the grace period is spent, after a signal or the end of the app.
 
-use std::time::Duration;
+use std::{cell::Cell, pin::pin, time::Duration};
 
 use anyhow::{Context, Result, anyhow};
-use tokio::{
-    signal::unix::{Signal, SignalKind, signal},
-    time::{Instant, Timeout, sleep, timeout_at},
-};
+use futures::{FutureExt, future::join};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::{Daemon, Task, copier, job::Job, job::Scope, wal::WalJob};
-use crate::{error, error::ErrorKind, pipeline::blocking};
+use super::{
+    Daemon, Task,
+    app::{AppFailed, Request},
+    copier,
+    job::{Job, Scope},
+    signals::{Signals, StopSignal},
+    wal::WalJob,
+};
+use crate::{
+    error::{self, ErrorKind},
+    fleet::ROOT,
+    notify::Topic,
+    pipeline::blocking,
+    time::roughly,
+};
 
 const LEASE_POLL_INTERVAL: Duration = Duration::from_millis(200);
 const CLEAN_UP_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 
-/// Made before anything slow is done: PID 1 never gets a signal that it has no handler for.
-pub(crate) struct Signals {
-    terminate: Signal,
-    interrupt: Signal,
+/// Why the daemon stops.
+#[derive(Clone, Copy)]
+pub(super) enum Cause {
+    Signal(StopSignal),
+    /// With this exit code.
+    AppEnded(u8),
 }
 
-impl Signals {
-    pub fn listen() -> Result<Self> {
-        let (terminate, interrupt) = (SignalKind::terminate(), SignalKind::interrupt());
-        Ok(Self { terminate: signal(terminate)?, interrupt: signal(interrupt)? })
-    }
+/// The parts of the daemon that go on while it stops.
+pub(super) struct Running<S, F, A> {
+    pub scheduler: S,
+    pub follower: F,
+    pub announcer: A,
+}
 
-    pub async fn next(&mut self) -> &'static str {
-        tokio::select! {
-            _ = self.terminate.recv() => "SIGTERM",
-            _ = self.interrupt.recv() => "SIGINT",
+/// Lets the work under way finish, archives the last commit, and cleans up.
+pub(super) async fn run(
+    daemon: &Daemon,
+    cause: Cause,
+    running: Running<impl Future, impl Future, impl Future>,
+    mut signals: Signals,
+) -> Result<()> {
+    let (grace, start) = (time_left(daemon), Instant::now());
+    match cause {
+        Cause::Signal(signal) => tracing::info!("{signal}: stopping within {}", roughly(grace)),
+        Cause::AppEnded(_) => tracing::info!("the app has ended; archiving its last commit"),
+    }
+    daemon.stopping.cancel();
+    let clean_up = (grace / 8).min(CLEAN_UP_TIMEOUT);
+    let shutdown = Shutdown::new(daemon, start, grace - clean_up);
+    let mut announcer = pin!(running.announcer.fuse());
+    let result = tokio::select! {
+        result = Box::pin(shutdown.finish(running.scheduler, running.follower)) => result,
+        signal = second_signal(daemon, &mut signals) => {
+            Err(anyhow!("stopped at once by a second signal, {signal}"))
+        }
+        _ = &mut announcer => Ok(()),
+    };
+    if let Err(error) = &result {
+        let problem = (Topic::Failed("archiving".into()), error::describe(error));
+        daemon.metrics.health.raise(ROOT, problem);
+    }
+    daemon.finished.cancel();
+    let result = exit_status(cause, result);
+    let end = (start + grace - clean_up / 4).min(Instant::now() + CLEAN_UP_TIMEOUT);
+    exit_by(end, &result);
+    if join(timeout_at(end, announcer), blocking::wait_for_all(end - Instant::now()))
+        .await
+        .0
+        .is_err()
+    {
+        tracing::warn!("gave up sending a notification");
+    }
+    result
+}
+
+/// An app uses up the grace period from the signal on. It is not stopped when that ends, so some
+/// time is always left for its last commit.
+fn time_left(daemon: &Daemon) -> Duration {
+    let grace = daemon.settings.grace_period;
+    let used = daemon.app.as_ref().and_then(|app| Some(app.asked_to_stop_at()?.elapsed()));
+    used.and_then(|used| grace.checked_sub(used)).map_or(grace, |left| left.max(grace / 4))
+}
+
+async fn second_signal(daemon: &Daemon, signals: &mut Signals) -> StopSignal {
+    loop {
+        let signal = signals.next().await;
+        if daemon.app.as_ref().is_none_or(|app| app.note(signal) == Request::Repeated) {
+            return signal;
         }
     }
 }
 
-/// Lets the `scheduler` and the `follower` finish, archives the last commit, and cleans up.
-pub(super) async fn run(
-    daemon: &Daemon,
-    scheduler: impl Future,
-    follower: impl Future,
-    mut signals: Signals,
-) -> Result<()> {
-    let (grace, start) = (daemon.settings.grace_period, Instant::now());
-    let clean_up = (grace / 4).min(CLEAN_UP_TIMEOUT);
-    let work = grace - clean_up;
-    let shutdown = Shutdown { daemon, writer_deadline: start + work / 2, deadline: start + work };
-    // The run under way may hold an older commit, so a final backup gets most of the time.
-    let run_deadline = start + if daemon.settings.backup_on_exit { work / 4 } else { work };
-    let backup = shutdown.finish_backups(timeout_at(run_deadline, scheduler));
-    let work = Box::pin(async {
-        let (backup, wal) = futures::future::join(backup, shutdown.finish_wal(follower)).await;
-        backup.and(wal).and(shutdown.finish_copy().await)
-    });
-    let result = tokio::select! {
-        result = work => result,
-        name = signals.next() => Err(anyhow!("stopped at once by a second signal, {name}")),
-    };
-    let end = (start + grace - clean_up / 4).min(Instant::now() + CLEAN_UP_TIMEOUT);
-    exit_by(end, &result);
-    blocking::wait_for_all(end - Instant::now()).await;
-    result
+/// A supervisor restarts an app by its exit code, so the secondary has no say in that.
+fn exit_status(cause: Cause, archived: Result<()>) -> Result<()> {
+    let Cause::AppEnded(code) = cause else { return archived };
+    if let Err(error) = archived {
+        tracing::error!("{}; the next start archives what is left", error::describe(&error));
+    }
+    if code == 0 { Ok(()) } else { Err(AppFailed(code).into()) }
 }
 
 struct Shutdown<'a> {
     daemon: &'a Daemon,
-    /// After this the writer is not waited for, and no failure is retried.
-    writer_deadline: Instant,
+    /// How long work that was under way may hold up the last backup or WAL pass.
+    handover_time: Duration,
+    /// What a writer has committed by then is archived, even if it is still there. No failure is
+    /// retried after it.
+    last_call: Instant,
     deadline: Instant,
+    has_given_up: Cell<bool>,
 }
 
-impl Shutdown<'_> {
-    async fn finish_backups(&self, scheduler: Timeout<impl Future>) -> Result<()> {
-        if scheduler.await.is_err() {
+impl<'a> Shutdown<'a> {
+    fn new(daemon: &'a Daemon, start: Instant, time: Duration) -> Self {
+        let (last_call, deadline) = (start + time * 3 / 4, start + time);
+        Self { daemon, handover_time: time / 4, last_call, deadline, has_given_up: false.into() }
+    }
+
+    async fn finish(&self, scheduler: impl Future, follower: impl Future) -> Result<()> {
+        let (backup, wal) = join(self.finish_backups(scheduler), self.finish_wal(follower)).await;
+        if self.has_given_up.get() {
+            tracing::warn!(
+                "gave up waiting for the writer, which still has its lease; its later commits are \
+                 archived at the next start; raise --grace-period if it is slow to stop"
+            );
+        }
+        backup.and(wal).and(self.finish_copy().await)
+    }
+
+    async fn finish_backups(&self, scheduler: impl Future) -> Result<()> {
+        let settings = &self.daemon.settings;
+        // The run under way may hold an older commit, so a final backup gets most of the time.
+        let until = match settings.backup_on_exit {
+            true => Instant::now() + self.handover_time,
+            false => self.deadline,
+        };
+        if timeout_at(until, scheduler).await.is_err() {
             tracing::warn!("abandoned the run under way; nothing was lost");
         }
-        let settings = &self.daemon.settings;
         let backups = settings.schedules.iter().find(|(task, _)| *task == Task::Backup);
         let Some((_, schedule)) = backups.filter(|_| settings.backup_on_exit) else {
             return Ok(());
@@ -89,12 +159,17 @@ impl Shutdown<'_> {
         if self.daemon.settings.follow_wal.is_none() {
             return Ok(());
         }
+        let last_pass = async || {
+            // The follower may be half way through a base backup, or may hang.
+            let _turn = timeout(self.handover_time, self.daemon.wal_turn.lock()).await;
+            WalJob::new(self.daemon).poll().await
+        };
         tokio::select! {
-            _ = follower => {}
-            () = self.wait_for_writer() => {}
+            _ = follower => Ok(()),
+            pass = self.archive_last_commit(last_pass) => {
+                pass.context("the last WAL was not archived")
+            }
         }
-        let pass = self.archive_last_commit(async || WalJob::new(self.daemon).poll().await);
-        pass.await.context("the last WAL was not archived")
     }
 
     /// What was archived at the exit goes to the second store too, in the time that is left.
@@ -109,22 +184,37 @@ impl Shutdown<'_> {
         copied.context("the last copy did not succeed")
     }
 
-    /// Runs `archive`, and once more after the writer has gone if it is still there: an app that
-    /// got the same signal makes its last commit after it.
+    /// Runs `archive` at once, at the last call, and after the writer has gone, for as long as there
+    /// is one: an app that got the same signal makes its last commit after it.
     async fn archive_last_commit(
         &self,
         mut archive: impl AsyncFnMut() -> Result<()>,
     ) -> Result<()> {
-        let (mut last_error, is_late) = (None, || Instant::now() >= self.writer_deadline);
+        loop {
+            let has_writer = timeout(self.handover_time, self.has_writer()).await.unwrap_or(true);
+            self.archive_with_retries(&mut archive).await?;
+            if !has_writer {
+                return Ok(());
+            }
+            let is_late = Instant::now() >= self.last_call;
+            // A second store needs the time after the last call for itself.
+            let waits_on = is_late && self.daemon.settings.copy.is_none();
+            let until = if waits_on { self.deadline } else { self.last_call };
+            if timeout_at(until, self.wait_for_writer()).await.is_err() && is_late {
+                self.has_given_up.set(true);
+                return Ok(());
+            }
+        }
+    }
+
+    async fn archive_with_retries(
+        &self,
+        archive: &mut impl AsyncFnMut() -> Result<()>,
+    ) -> Result<()> {
+        let (mut last_error, is_late) = (None, || Instant::now() >= self.last_call);
         let attempts = async {
             loop {
-                let has_writer = timeout_at(self.writer_deadline, self.has_writer()).await;
-                let may_commit_again = has_writer.unwrap_or(false) && !is_late();
                 match archive().await {
-                    Ok(()) if may_commit_again => {
-                        last_error = None;
-                        self.wait_for_writer().await;
-                    }
                     Err(error) if error::kind(&error) == ErrorKind::Failed && !is_late() => {
                         last_error = Some(error);
                         sleep(RETRY_DELAY).await;
@@ -138,36 +228,39 @@ impl Shutdown<'_> {
         result.unwrap_or_else(|_| Err(last_error.unwrap_or_else(overdue)))
     }
 
-    /// A primary that cannot be asked may have one.
+    /// A primary that cannot be asked may have one. Once our own app has gone, a lease is that of
+    /// another instance, or was left by a crash.
     async fn has_writer(&self) -> bool {
-        let settings = &self.daemon.settings;
-        let Ok(bucket) = settings.primary.bucket() else { return false };
-        settings.fleet.is_single() && bucket.has_writer().await.unwrap_or(true)
+        let Daemon { settings, app, .. } = self.daemon;
+        if app.as_ref().is_some_and(|app| !app.has_survivors()) {
+            return false;
+        }
+        match settings.primary.bucket() {
+            Ok(bucket) if settings.fleet.is_single() => bucket.has_writer().await.unwrap_or(true),
+            _ => app.is_some(),
+        }
     }
 
     async fn wait_for_writer(&self) {
-        let gone = async {
-            if !self.has_writer().await {
-                return;
-            }
-            tracing::info!("waiting for the writer to close the database");
-            while self.has_writer().await {
-                sleep(LEASE_POLL_INTERVAL).await;
-            }
-        };
-        if timeout_at(self.writer_deadline, gone).await.is_err() {
-            tracing::info!("the writer still has its lease; what it commits later is not archived");
+        if !self.has_writer().await {
+            return;
+        }
+        tracing::info!("waiting for the writer to close the database");
+        while self.has_writer().await {
+            sleep(LEASE_POLL_INTERVAL).await;
         }
     }
 }
 
 /// Ends the process at `end`, should clean-up against a store that hangs outlast it.
 fn exit_by(end: Instant, result: &Result<()>) {
-    let failure = result.as_ref().err().map(|error| format!("{error:#}"));
+    let failure = result.as_ref().err();
+    let code = failure.map_or(0, |error| error::find(error).map_or(1, |AppFailed(code)| *code));
+    let failure = failure.map(|error| format!("{error:#}"));
     let watchdog = std::thread::Builder::new().spawn(move || {
         std::thread::sleep(end - Instant::now() + Duration::from_millis(20));
         failure.iter().for_each(|failure| tracing::error!("{failure}"));
-        std::process::exit(failure.is_some().into());
+        std::process::exit(code.into());
     });
     drop(watchdog);
 }

@@ -54,8 +54,13 @@ impl TaskRunner<'_> {
 
     /// When the task last ran, as far as the index tells, unless a run has been missed since.
     pub async fn recent_run(&self, task: Task, schedule: &Schedule) -> Result<Option<Time>> {
+        let settings = &self.daemon.settings;
+        // The last process may have been killed before its backup on exit.
+        if task == Task::Backup && settings.backup_on_exit && settings.follow_wal.is_none() {
+            return Ok(None);
+        }
         self.secondary.store.create().await?;
-        let index = self.daemon.settings.fleet.in_time(self.secondary.read_index()).await?;
+        let index = settings.fleet.in_time(self.secondary.read_index()).await?;
         let verified = |entry: &Entry| entry.verified_at.as_ref().map(|stamp| stamp.time());
         let last = match task {
             Task::Backup => {
@@ -72,6 +77,7 @@ impl TaskRunner<'_> {
         let Self { daemon: Daemon { settings, metrics, events, .. }, name, secondary } = self;
         let (fleet, primary) = (&settings.fleet, &settings.primary);
         let report = fleet.back_up(primary, name, secondary, &settings.backup).await?;
+        self.daemon.report_last_alarm(name, report.alarm.as_ref().filter(|it| !it.fails_run()));
         let mut is_unchanged = report.outcome == Outcome::Unchanged;
         if let Some(entry) = report.backup.as_ref().filter(|_| report.outcome == Outcome::Created) {
             metrics.stored(Task::Backup, entry.size_bytes);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{Daemon, Task, events::Event, timer::back_off};
+use super::{Daemon, Task, events::Event, health::Source, timer::back_off};
 use crate::{allocator, fleet::ROOT, ops::follow::Follower, time::roughly};
 
 /// Short, since the WAL that two compactions pass over is lost.
@@ -19,7 +19,9 @@ pub(super) async fn follow(daemon: &Daemon) {
     let (mut job, mut failures) = (WalJob::new(daemon), 0);
     loop {
         let next = Instant::now() + interval;
+        let turn = daemon.wal_turn.lock().await;
         let polled = job.poll().await;
+        drop(turn);
         daemon.first_wal_poll.cancel();
         if let Err(error) = polled {
             failures += 1;
@@ -51,15 +53,17 @@ impl<'a> WalJob<'a> {
         let (start, _running) = (Instant::now(), metrics.running(Task::Wal));
         let pass = settings.fleet.in_time(Box::pin(self.follower.poll())).await;
         let pass = pass.inspect_err(|error| {
-            metrics.failure(Task::Wal, error);
+            metrics.failure(Task::Wal, ROOT, error);
             metrics.run_ended(Task::Wal, false, start.elapsed());
             events.send(ROOT, Event::SecondaryChanged);
         })?;
+        metrics.health.clear(Source::Task(Task::Wal), ROOT);
+        self.daemon.report_last_alarm(ROOT, pass.alarm.as_ref());
         if pass.archived.is_some() || pass.skipped.is_some() {
             metrics.succeeded(Task::Wal, settings.secondary.clock.now());
         }
         if pass.gap.is_some() {
-            metrics.wal_gaps.inc();
+            metrics.wal_gap();
         }
         if let Some(base) = &pass.base {
             metrics.stored(Task::Backup, base.size_bytes);

@@ -1,6 +1,7 @@
 //! Starting a daemon, and watching it from outside.
 
 use std::{
+    fs,
     process::Command,
     sync::{
         Arc,
@@ -10,7 +11,7 @@ use std::{
 };
 
 use chrono::{Datelike, TimeDelta, Utc};
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use crate::support::{
@@ -205,6 +206,32 @@ impl HeartbeatServer {
     }
 }
 
+/// The daemon as PID 1, or as an ordinary process where this user may make no PID namespace.
+pub struct Container {
+    pub process: Running,
+    is_init: bool,
+}
+
+impl Container {
+    pub fn start(command: Archiver) -> Container {
+        let is_init = may_unshare("-rpf", &["true"]);
+        let wrapper = ["unshare", "-rpf", "--kill-child"].iter().filter(|_| is_init);
+        Container { process: command.under(wrapper).spawn(), is_init }
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        let pid = if self.is_init { child_of(self.process.pid()) } else { self.process.pid() };
+        assert!(!self.is_init || process_field(pid, "NSpid").unwrap().ends_with("\t1"));
+        kill_process(Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
+    }
+}
+
+fn child_of(parent: u32) -> u32 {
+    let pids = fs::read_dir("/proc").unwrap().flatten();
+    let mut pids = pids.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    pids.find(|pid| process_field(*pid, "PPid") == Some(parent.to_string())).unwrap()
+}
+
 /// Whether this user may run `command` in the namespaces that `flags` name.
 pub fn may_unshare(flags: &str, command: &[&str]) -> bool {
     let probe = Command::new("unshare").arg(flags).args(command).output();
@@ -213,7 +240,7 @@ pub fn may_unshare(flags: &str, command: &[&str]) -> bool {
 
 /// A field of `/proc/PID/status`, without its unit.
 pub fn process_field(pid: u32, name: &str) -> Option<String> {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
     Some(value.trim().trim_end_matches(" kB").into())
 }

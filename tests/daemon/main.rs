@@ -3,7 +3,9 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod beside;
 mod checks;
+mod child;
 mod fleet;
 mod fleet_commands;
 mod fleet_daemon;
@@ -13,6 +15,7 @@ mod helpers;
 mod if_absent;
 mod live;
 mod monitoring;
+mod notify;
 mod outage;
 mod schedule;
 mod status;

@@ -75,11 +75,12 @@ fn the_series_that_alerts_need_start_at_zero() {
 fn the_manual_lists_exactly_the_metrics_that_are_served() {
     let (fleet, cold) = (fleet_of(&["a"], &fixture::small()), Bucket::dir());
     let lone = Daemon::start(run(&tenant(&fleet, "a"), &cold, &yearly()).arg("--follow-wal"));
-    // Neither backed up nor readable, so that it is named in both metrics that name databases.
+    // Neither backed up nor readable, so that it is named in all metrics that name databases.
     let (broken, empty) = (fleet_of(&["a"], &fixture::small()), Bucket::dir());
     broken.delete(&format!("a/{}", tenant(&broken, "a").snapshot_key()));
     let many = Daemon::start(run(&broken, &empty, &yearly()).arg("--fleet"));
     many.wait_for_value(&databases("unprotected"), 1);
+    many.wait_for_value(r#"databases_failing{task="backup"}"#, 1);
 
     let metrics = lone.metrics() + &many.metrics();
     let served = metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());

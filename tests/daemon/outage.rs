@@ -97,3 +97,17 @@ fn a_primary_that_vanishes_fails_the_run_and_keeps_its_backups() {
     daemon.stop().ok().says("has vanished");
     assert_eq!((cold.contents(), receiver.heartbeats()), (before, 0));
 }
+
+#[test]
+fn a_state_that_is_unknown_counts_as_a_wait_also_for_a_fleet_that_cannot_be_searched() {
+    let refusing = Proxy::start(s3::endpoint(), |_| Action::s3_error(403, "AccessDenied"));
+    let (down, local) = (s3::bucket().via(&refusing), fixture::small().bucket());
+    let cold = backed_up(&fixture::small());
+    for (primary, cold, flags) in
+        [(&down, &cold, &[][..]), (&local, &down, &[]), (&down, &Bucket::dir(), &["--fleet"])]
+    {
+        let daemon = Daemon::start(run(primary, cold, &yearly()).args(flags));
+        daemon.wait_for_metric(UNARCHIVED, |seconds| seconds > 0.0);
+        assert_eq!(daemon.metric(&databases("unknown")), 1.0);
+    }
+}

@@ -1,8 +1,6 @@
 //! What a signal does.
 
-use std::fs;
-
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 
 use crate::{
     helpers::*,
@@ -21,14 +19,6 @@ fn is_archive(request: &Request) -> bool {
     request.is("PUT", ".tar.gz")
 }
 
-fn child_of(parent: u32) -> u32 {
-    let pids = fs::read_dir("/proc").unwrap().flatten();
-    let mut pids = pids.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-    pids.find(|pid| process_field(*pid, "PPid") == Some(parent.to_string())).unwrap()
-}
-
-/// Where this user may make no PID namespace, the daemon is an ordinary process. The kernel treats
-/// PID 1 differently only in dropping signals that have no handler, and the exit code shows one.
 #[test]
 fn sigterm_in_the_middle_of_an_upload_aborts_it_and_leaves_the_index_whole_also_as_pid_1() {
     let (primary, cold) = (fixture::small().bucket(), s3::bucket());
@@ -38,15 +28,11 @@ fn sigterm_in_the_middle_of_an_upload_aborts_it_and_leaves_the_index_whole_also_
     let proxy = Proxy::start(s3::endpoint(), hang);
     let flags = ["--codec", "none", "--stall-timeout", "1h", "--grace-period", "10s"];
     let command = run(&primary, &cold.via(&proxy), EVERY_SECOND).args(flags);
-    let is_init = may_unshare("-rpf", &["true"]);
-    let process =
-        command.under(["unshare", "-rpf", "--kill-child"].iter().filter(|_| is_init)).spawn();
+    let container = Container::start(command);
     wait_until("a part is on its way", || proxy.count(is_part) > 0);
-    let pid = if is_init { child_of(process.pid()) } else { process.pid() };
-    assert!(!is_init || process_field(pid, "NSpid").unwrap().ends_with("\t1"));
 
-    kill_process(Pid::from_raw(pid as i32).unwrap(), Signal::TERM).unwrap();
-    process.wait().ok().says("abandoned the run under way");
+    container.signal(Signal::TERM);
+    container.process.wait().ok().says("abandoned the run under way");
     assert_eq!(proxy.count(|it| it.method == "DELETE" && it.query().contains("uploadId")), 1);
     assert_eq!(cold.contents(), before);
 }
@@ -96,4 +82,28 @@ fn a_last_backup_that_cannot_be_taken_is_a_failure_even_if_the_store_hangs() {
     let flags = ["--backup-on-exit", "--grace-period", "1s", "--stall-timeout", "1h"];
     let stopped = Daemon::start(command.args(flags)).stop();
     stopped.fails(1).says("the last backup did not succeed").says("--grace-period");
+}
+
+#[test]
+fn a_writer_is_waited_for_until_near_the_deadline_and_giving_up_is_a_warning() {
+    let history = fixture::history();
+    let (primary, cold) = (history[0].copy(), backed_up(&history[0]));
+    primary.put("lease.json", "{}");
+    let flags = ["--backup-on-exit", "--grace-period", "6s"];
+    let log = Daemon::start(run(&primary, &cold, &yearly()).args(flags)).stop().ok().stderr;
+    let time_of = |text: &str| {
+        let line = log.lines().find(|line| line.contains(text)).unwrap_or_else(|| panic!("{log}"));
+        chrono::DateTime::parse_from_rfc3339(&line[..24]).unwrap()
+    };
+    let waited = time_of("warning: gave up waiting for the writer") - time_of("stopping within");
+    assert!(waited.num_milliseconds() > 5000, "{log}");
+}
+
+#[test]
+fn a_backup_on_exit_that_a_kill_prevented_is_taken_at_the_next_start() {
+    let history = fixture::history();
+    let (primary, cold) = (history[1].bucket(), backed_up(&history[0]));
+    let mut process = run(&primary, &cold, &yearly()).arg("--backup-on-exit").spawn();
+    process.wait_for_log("next run: ");
+    assert_eq!(commits(&cold), [1, 2]);
 }
