@@ -157,7 +157,8 @@ fn a_download_that_stays_short_gives_no_entry_and_no_prune() {
     });
     let (primary, cold) = (fixture::small().copy_to_s3(), old_backups());
     let before = cold.contents();
-    let run = backup(&primary.via(&proxy), &cold).args(["--keep-last", "1"]);
+    let run =
+        backup(&primary.via(&proxy), &cold).args(["--keep-last", "1", "--stall-timeout", "3s"]);
     run.run().fails(1).says(&primary.snapshot_key());
     assert_eq!(cold.contents(), before);
 }

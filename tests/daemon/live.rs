@@ -73,7 +73,7 @@ fn the_lag_of_a_follower_grows_through_an_outage_and_it_catches_up_with_no_gap()
     let (history, cold, link) = (fixture::history(), s3::bucket(), FaultyLink::new());
     let primary = history[0].copy();
     let command = run(&primary, &cold.via(&link.proxy), &yearly()).arg("--follow-wal");
-    let daemon = Daemon::start(command.args(FAST_POLL));
+    let daemon = Daemon::start(command.args(FAST_POLL).arg("--stall-timeout=3s"));
     daemon.wait_for_value(WAL_RUNS, 1);
     daemon.wait_for_value(&databases("current"), 1);
 

@@ -13,7 +13,7 @@ fn an_outage_of_the_secondary_shows_in_the_metrics_fails_no_probe_and_is_made_up
     let (history, cold, link) = (fixture::history(), s3::bucket(), FaultyLink::new());
     let (primary, receiver) = (history[0].copy(), HeartbeatServer::answering(200));
     let command = run(&primary, &cold.via(&link.proxy), EVERY_SECOND).arg(receiver.flag());
-    let daemon = Daemon::start(command.args(FAST_POLL));
+    let daemon = Daemon::start(command.args(FAST_POLL).arg("--stall-timeout=3s"));
     daemon.wait_for_value(&databases("current"), 1);
 
     link.disconnect();
