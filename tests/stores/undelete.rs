@@ -227,3 +227,18 @@ fn what_was_pruned_stays_deleted_under_an_index_that_was_begun_anew() {
     assert_eq!(cold.entries(), [kept, later]);
     assert!(cold.has("backups/pins/kept.pin") && !cold.has("backups/pins/old.pin"));
 }
+
+#[test]
+fn a_backup_that_an_idle_database_got_again_under_its_key_stays() {
+    let (cold, history) = (minio::lockable_bucket(), fixture::history());
+    follow(&cold, &history[..1]);
+    let old = cold.entries().remove(0);
+    cold.keys().iter().for_each(|key| cold.delete(key));
+    follow(&cold, &history[..2]);
+    let (later, new) = (cold.copy().contents(), cold.entries().remove(0));
+    assert!(key(&old) == key(&new) && old != new);
+
+    assert_eq!(undeleted(&undelete(&cold).run().ok().json()), [""; 0]);
+    let now = cold.copy().contents();
+    assert!(later.iter().all(|(key, hash)| now.get(key) == Some(hash)));
+}

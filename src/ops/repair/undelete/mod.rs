@@ -53,6 +53,8 @@ pub(crate) async fn run(secondary: &Secondary, dry_run: bool) -> Result<Undelete
     let left_deleted = deleted(&all) - deleted(&changes);
     changes.extend(pins(store, &backups, &changes).await?);
     changes.retain(|it| !it.is_current());
+    let stored_again = stored_again(secondary, &changes).await?;
+    changes.retain(|it| !stored_again.contains(archive_key(it.key())));
     let index_change = match index_history {
         Some(history) => last_sound(store, history, parse_index).await?.map(|it| it.1),
         None => None,
@@ -103,6 +105,24 @@ pub(crate) async fn run(secondary: &Secondary, dry_run: bool) -> Result<Undelete
 /// The archive that `key` is, or is the entry of.
 fn archive_key(key: &str) -> &str {
     key.strip_suffix(".json").unwrap_or(key)
+}
+
+/// The archives that were deleted, and whose commit has since been backed up under the same key. The
+/// new backup stays, since later WAL starts from it and it may have other recipients.
+async fn stored_again<'a>(
+    secondary: &Secondary,
+    changes: &[Original<'a>],
+) -> Result<HashSet<&'a str>> {
+    let mut found = HashSet::new();
+    for change in changes.iter().filter(|it| !it.history.is_deleted && it.deleted_at().is_some()) {
+        let Some(key) = change.key().strip_suffix(".json") else { continue };
+        if let Some(entry) = secondary.read_sidecar(key).await?
+            && secondary.store.head(key).await?.is_some_and(|it| it.size == entry.size_bytes)
+        {
+            found.insert(key);
+        }
+    }
+    Ok(found)
 }
 
 /// An unpin cannot be told from a thief's delete, so a pin comes back if its backup is `wanted`.
