@@ -44,6 +44,9 @@ pub struct Entry {
     pub(crate) ranked_at: Option<Stamp>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) method: Option<Method>,
+    /// Unset for a backup of a zeropg bucket.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) source: Option<SourceKind>,
     /// Where replay of the archive's WAL starts.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) start_lsn: Option<Lsn>,
@@ -139,6 +142,7 @@ impl Entry {
             observed_at: None,
             ranked_at: None,
             method: None,
+            source: None,
             start_lsn: None,
             end_lsn: None,
             last_record: None,
@@ -214,6 +218,7 @@ impl Entry {
     /// Replaces what was inferred by what the archive says of itself.
     pub(crate) fn identify(&mut self, commit: &Commit) {
         self.source_generation.clone_from(&commit.generation);
+        self.commit_seq = commit.commit_seq;
         self.committed_at = commit.committed_at.clone();
         self.fencing_token = commit.fencing_token;
         self.inferred = false;
@@ -357,6 +362,23 @@ pub enum Method {
     Checkpoint,
 }
 
+/// A primary that is no zeropg bucket.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum SourceKind {
+    Datadir,
+    Tarball,
+}
+
+impl fmt::Display for SourceKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Datadir => "a PGlite datadir",
+            Self::Tarball => "a tarball",
+        })
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Damage {
     pub origin: Origin,
@@ -365,6 +387,13 @@ pub(crate) struct Damage {
     pub file: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub block: Option<u32>,
+}
+
+impl Damage {
+    /// For damage that is in no one page.
+    pub fn new(origin: Origin, reason: String) -> Self {
+        Self { origin, reason, file: None, block: None }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]

@@ -6,14 +6,14 @@
 use std::{
     fs::{self, File},
     io,
-    os::unix::fs::{MetadataExt, PermissionsExt},
+    os::unix::fs::{FileExt, MetadataExt, PermissionsExt},
     path::{Path, PathBuf},
 };
 
 use anyhow::Result;
 use tempfile::{NamedTempFile, TempDir};
 
-use crate::error::FileContext;
+use crate::{error::FileContext, time::Time};
 
 pub(crate) const STAGED_PREFIX: &str = ".archiver-staged-";
 const SCRATCH_PREFIX: &str = "archiver-scratch-";
@@ -39,14 +39,59 @@ pub(crate) fn start_writeback(file: &File, range: std::ops::Range<u64>) {
     let _ = (file, range);
 }
 
+/// Refuses a pipe or device before opening it, which could wait for ever.
+pub(crate) fn open_regular(path: &Path) -> io::Result<(File, u64)> {
+    if !fs::metadata(path)?.is_file() {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    let file = File::open(path)?;
+    let size = file.metadata()?.len();
+    Ok((file, size))
+}
+
+/// Whether a link leads to itself, or to a directory from which a walk would come back to it.
+pub(crate) fn is_link_cycle(link: &Path) -> bool {
+    match link.canonicalize() {
+        Ok(target) => {
+            let mut parents = link.ancestors().skip(1).filter_map(|dir| dir.canonicalize().ok());
+            parents.any(|dir| dir.starts_with(&target))
+        }
+        Err(error) => error.raw_os_error() == Some(libc::ELOOP),
+    }
+}
+
+/// When a file was last written or put in its place. Unlike its modification time, no copy keeps it.
+pub(crate) fn changed_at(meta: &fs::Metadata) -> Time {
+    Time::from_timestamp(meta.ctime(), meta.ctime_nsec() as u32).unwrap_or_default()
+}
+
+/// `None` where the file is not there.
+pub(crate) fn unless_gone<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+/// Fills `buffer` from `offset` on, and returns how much of it the file had bytes for.
+pub(crate) fn read_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+    let mut filled = 0;
+    while filled < buffer.len() {
+        match file.read_at(&mut buffer[filled..], offset + filled as u64) {
+            Ok(0) => break,
+            Ok(count) => filled += count,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(filled)
+}
+
 /// Whether `path` still names the open `file`.
 pub(crate) fn is_at(file: &File, path: &Path) -> io::Result<bool> {
     let open = file.metadata()?;
-    match fs::metadata(path) {
-        Ok(named) => Ok((named.dev(), named.ino()) == (open.dev(), open.ino())),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
-        Err(error) => Err(error),
-    }
+    let named = unless_gone(fs::metadata(path))?;
+    Ok(named.is_some_and(|named| (named.dev(), named.ino()) == (open.dev(), open.ino())))
 }
 
 /// A new file in `dir` that is removed unless it is persisted.

@@ -1,4 +1,5 @@
-//! Backs up [zeropg](https://github.com/reisepass/zeropg) databases to a second, colder store.
+//! Backs up PGlite and [zeropg](https://github.com/reisepass/zeropg) databases to a second, colder
+//! store.
 //!
 //! [`backup`] stores the primary's current commit as one self-contained archive, [`restore`] brings
 //! one back, [`list`] shows them, and [`prune`] applies a [`Policy`], whose decision is the pure

@@ -137,7 +137,7 @@ fn a_url_that_is_one_directory_off_says_what_is_there() {
 
 #[test]
 fn other_files_do_not_make_an_empty_store_a_mistake() {
-    let (primary, cold) = (Bucket::dir(), Bucket::dir());
+    let (primary, cold) = (s3::bucket(), Bucket::dir());
     for store in [&primary, &cold] {
         store.put("site/manifest.json", "{}");
         store.put("backups/photos.tar.gz.txt", "");

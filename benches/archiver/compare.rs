@@ -70,7 +70,7 @@ pub fn run() {
     }
 }
 
-fn stored(cold: &Bucket) -> u64 {
+pub fn stored(cold: &Bucket) -> u64 {
     let files = walk(&cold.path("")).into_iter().filter(|name| !name.ends_with('/'));
     files.map(|name| fs::metadata(cold.path(&name)).unwrap().len()).sum()
 }
@@ -93,13 +93,15 @@ fn zeropg(primary: &Bucket, _: &Datadir, cold: &Bucket) -> Round {
     (vec![("Backup", first), ("Unchanged", again), ("Restore", restore)], stored(cold))
 }
 
+pub fn time_restic(repository: &Bucket, args: &[&dyn AsRef<OsStr>]) -> Cost {
+    let url = repository.url();
+    let start: [&dyn AsRef<OsStr>; 6] =
+        [&"env", &"RESTIC_PASSWORD=bench", &"restic", &"--no-cache", &"-r", &url];
+    time_peer(&[&start, args].concat())
+}
+
 fn restic(_: &Bucket, datadir: &Datadir, cold: &Bucket) -> Round {
-    let restic = |args: &[&dyn AsRef<OsStr>]| {
-        let url = cold.url();
-        let start: [&dyn AsRef<OsStr>; 6] =
-            [&"env", &"RESTIC_PASSWORD=bench", &"restic", &"--no-cache", &"-r", &url];
-        time_peer(&[&start, args].concat())
-    };
+    let restic = |args: &[&dyn AsRef<OsStr>]| time_restic(cold, args);
     restic(&[&"init"]);
     let jobs = vec![
         ("Backup", restic(&[&"backup", &datadir.path()])),

@@ -4,6 +4,7 @@ mod chart;
 mod compare;
 mod copy;
 mod data;
+mod datadir;
 mod fleet;
 mod history;
 mod inside;
@@ -16,9 +17,10 @@ mod support;
 mod wal;
 mod windows;
 
-const SUITES: [(&str, fn()); 11] = [
+const SUITES: [(&str, fn()); 12] = [
     ("data", data::prepare),
     ("compare", compare::run),
+    ("datadir", datadir::run),
     ("scale", scale::run),
     ("network", network::run),
     ("fleet", fleet::run),

@@ -25,6 +25,7 @@ pub const TARGETS: &[Target] = &[
     Target { name: "gzip", run: archive::gzip, seeds: archive::gzip_seeds },
     Target { name: "control", run: wal::control, seeds: wal::control_seeds },
     Target { name: "records", run: wal::records, seeds: wal::records_seeds },
+    Target { name: "log-end", run: wal::log_end, seeds: wal::records_seeds },
     Target { name: "chunk", run: wal::chunk, seeds: wal::chunk_seeds },
     Target { name: "changes", run: changes::changes, seeds: changes::changes_seeds },
     Target { name: "time", run: text::time, seeds: text::time_seeds },

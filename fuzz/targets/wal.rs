@@ -9,10 +9,12 @@ use crate::{
     postgres::{
         PAGE,
         control::{self, Cluster, Control},
+        images::PageImages,
+        log_end::{LogScan, Tail},
         lsn::Lsn,
         records::RecordReader,
         synthetic::Log,
-        version::LAYOUTS,
+        version::{LAYOUTS, Layout},
         wal::WalLayout,
     },
     secondary::wal::chunk::Chunk,
@@ -66,12 +68,8 @@ pub(super) const LOG_SEED: &[u8] = b"\x06\
     \0\x40\
     \x0A\0\0\0\0";
 
-/// A log, then changes to it. However it is cut up, the reader finds the same records, and they
-/// include all that end before the first change.
-pub(super) fn records(input: &[u8]) -> bool {
-    let choices = &mut Choices(input);
-    let log = log(choices);
-    let piece_bytes = choices.number() + 1 + log.bytes.len() / 256;
+/// The log's bytes after some changes, and where the first of those is.
+fn change(log: &Log, choices: &mut Choices) -> (Vec<u8>, Lsn) {
     let (mut bytes, mut sound_to) = (log.bytes.clone(), log.end());
     while !choices.0.is_empty() && !log.records.is_empty() {
         // Headers are where a change gets past the CRC, so places are counted from them.
@@ -83,6 +81,16 @@ pub(super) fn records(input: &[u8]) -> bool {
         bytes[at] = choices.byte();
         sound_to = sound_to.min(Lsn(log.start.0 + at as u64));
     }
+    (bytes, sound_to)
+}
+
+/// A log, then changes to it. However it is cut up, the reader finds the same records, and they
+/// include all that end before the first change.
+pub(super) fn records(input: &[u8]) -> bool {
+    let choices = &mut Choices(input);
+    let log = log(choices);
+    let piece_bytes = choices.number() + 1 + log.bytes.len() / 256;
+    let (bytes, sound_to) = change(&log, choices);
     let read = |size: usize| {
         let (mut reader, mut found) = (RecordReader::new(LAYOUT, log.start), Vec::new());
         for (piece, address) in bytes.chunks(size).zip((log.start.0..).step_by(size)) {
@@ -98,6 +106,32 @@ pub(super) fn records(input: &[u8]) -> bool {
     assert!(places.starts_with(&sound.collect::<Vec<_>>()));
     assert!(broken.is_none() || sound_to < log.end());
     !found.is_empty() && broken.is_none()
+}
+
+/// The same, as a datadir's log. Only a changed one is said to have lost records, and every
+/// record before the first change is found.
+pub(super) fn log_end(input: &[u8]) -> bool {
+    let choices = &mut Choices(input);
+    let log = log(choices);
+    let piece_bytes = (choices.number() % 4 + 1) * PAGE;
+    let (mut bytes, sound_to) = change(&log, choices);
+    bytes.resize(bytes.len().next_multiple_of(PAGE) + PAGE, 0);
+    let Some(redo) = log.records.first().map(|record| record.start) else { return false };
+    let cluster = Cluster { checkpoint: redo, redo, wal: LAYOUT, has_checksums: true };
+    let (mut scan, mut ends) = (LogScan::new(cluster, Layout::synthetic()), Vec::new());
+    for _ in 0..2 {
+        scan.resume();
+        for (piece, address) in bytes.chunks(piece_bytes).zip((log.start.0..).step_by(piece_bytes))
+        {
+            scan.push(Lsn(address), piece);
+        }
+        ends.push(scan.end());
+    }
+    PageImages::new(cluster).push(log.start, &bytes);
+    assert!(ends[0] == ends[1] || sound_to < log.end());
+    assert!(log.records.iter().all(|it| it.end > sound_to || it.end <= ends[0]));
+    assert!(!matches!(scan.tail, Tail::LostUpTo(_)) || sound_to < log.end());
+    ends[0] > redo
 }
 
 pub(super) fn records_seeds() -> Vec<Vec<u8>> {

@@ -4,7 +4,12 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::tar::Member;
-use crate::{commit::Commit, error::damaged, postgres::lsn::Lsn};
+use crate::{
+    commit::Commit,
+    entry::{Entry, SourceKind},
+    error::damaged,
+    postgres::lsn::Lsn,
+};
 
 /// Sorts after `pg_wal`, so that a snapshot which inherits it still splices.
 pub(crate) const PATH: &str = "zeropg-backup.json";
@@ -22,6 +27,8 @@ pub(crate) struct Description {
     pub start_lsn: Option<Lsn>,
     pub end_lsn: Option<Lsn>,
     pub postgres_version: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source: Option<SourceKind>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -38,6 +45,12 @@ pub(super) fn is_description(member: &Member) -> bool {
 }
 
 impl Description {
+    /// Whether this can be the archive of `entry`. A key alone does not tell for a datadir, whose
+    /// archive is named for the state in which its copy began.
+    pub fn fits(&self, entry: &Entry) -> bool {
+        entry.may_hold(&self.commit) || entry.inferred && self.source == Some(SourceKind::Datadir)
+    }
+
     /// `contents` is the sum of the other members' CRCs, which the checksum covers too.
     pub(super) fn encode(&self, contents: u64) -> Result<(Member, Vec<u8>)> {
         let checksum = String::new();

@@ -12,6 +12,7 @@ use anyhow::Result;
 
 use super::{
     description::{Description, is_description},
+    essentials::Essentials,
     pages::PageChecker,
     tar::Member,
 };
@@ -22,7 +23,7 @@ use crate::{
         PAGE,
         control::{self, Cluster, Control},
         lsn::Lsn,
-        page,
+        page::RelationFile,
         records::{RecordId, RecordReader},
         version::{self, Postgres, UnknownLayout},
         wal,
@@ -50,6 +51,8 @@ pub(crate) struct Findings {
     /// By their checksums, or by their headers where the database has none.
     pub pages_checked: u64,
     pub damage: Option<Damage>,
+    /// A file or directory that Postgres needs to start, and that is gone, empty or broken.
+    pub missing: Option<String>,
     /// What could not be checked, and why.
     pub unchecked: Option<String>,
 }
@@ -59,6 +62,7 @@ impl Findings {
     pub fn record(&self, entry: &mut Entry) {
         entry.start_lsn = self.description.as_ref().and_then(|it| it.start_lsn);
         entry.end_lsn = self.description.as_ref().and_then(|it| it.end_lsn);
+        entry.source = self.description.as_ref().and_then(|it| it.source);
         entry.last_record = self.last_record.filter(|last| Some(last.end_lsn) <= entry.end_lsn);
         entry.postgres_version = Some(self.postgres_version.clone());
         entry.unknown_layout = self.unknown_layout;
@@ -74,6 +78,7 @@ enum Role {
     Control,
     Version,
     Description,
+    RelationMap { dir: &'static str },
 }
 
 struct Current {
@@ -102,6 +107,7 @@ pub(crate) struct Inspector {
     files: u64,
     bytes: u64,
     pages: PageChecker,
+    essentials: Essentials,
 }
 
 impl Inspector {
@@ -109,6 +115,7 @@ impl Inspector {
     pub fn begin(&mut self, member: &Member) -> Result<()> {
         self.end()?;
         self.record_path(member)?;
+        self.essentials.note(member);
         self.files += u64::from(!member.is_dir);
         self.bytes += member.size;
         let mut crc = crc32fast::Hasher::new();
@@ -147,7 +154,7 @@ impl Inspector {
                 }
                 next.0 += bytes.len() as u64;
             }
-            Role::Control | Role::Version | Role::Description => {
+            Role::Control | Role::Version | Role::Description | Role::RelationMap { .. } => {
                 kept.extend(&bytes[..bytes.len().min(MAX_KEPT_BYTES - kept.len())]);
             }
             Role::Other => {}
@@ -168,6 +175,7 @@ impl Inspector {
                 self.version = Some(version::major_in(&kept));
                 self.choose_layout();
             }
+            Role::RelationMap { dir } => self.essentials.add_map(dir, kept),
             Role::Description => {
                 self.description = Some(kept);
                 return Ok(());
@@ -229,6 +237,7 @@ impl Inspector {
             bytes: self.bytes,
             pages_checked: cluster.map_or(0, |_| self.pages.pages),
             damage: page_damage.or(wal_damage.filter(|_| !self.wal_out_of_order)),
+            missing: cluster.and_then(|cluster| self.essentials.missing(cluster)),
             unchecked: unchecked(control, &postgres_version, wal_was_skipped),
             postgres_version,
         })
@@ -239,11 +248,13 @@ impl Inspector {
         let cluster = self.control.and_then(Control::cluster);
         if member.is_dir {
             Role::Other
-        } else if let Some(next_block) = page::first_block(path) {
-            Role::Relation { next_block }
+        } else if let Some(relation) = RelationFile::parse(path) {
+            Role::Relation { next_block: relation.first_block }
         } else if let Some(next) = cluster.and_then(|cluster| cluster.wal.parse_path(path)) {
             self.wal_out_of_order |= self.last_wal_file.replace(next) > Some(next);
             Role::Wal { next }
+        } else if let Some(dir) = Essentials::map_dir(path) {
+            Role::RelationMap { dir }
         } else if is_description(member) {
             Role::Description
         } else {

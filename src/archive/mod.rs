@@ -5,6 +5,7 @@
 pub(crate) mod datadir;
 pub(crate) mod description;
 pub(crate) mod encryption;
+mod essentials;
 pub(crate) mod format;
 mod gzip;
 pub(crate) mod inspect;

@@ -32,6 +32,11 @@ pub(crate) trait Visitor {
         }
         Ok(())
     }
+
+    /// Is shown a member that a backup leaves out.
+    fn skip(&mut self, _member: &Member, _tar: &mut TarReader) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// For reading an archive only to check it.

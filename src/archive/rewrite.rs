@@ -37,7 +37,9 @@ pub(crate) fn rewrite(
         wal.mtime = member.mtime;
         if !member.is_dir && wal::is_file(&member.path) {
             wal.write_or_defer(&member, &mut tar, out)?;
-        } else if !is_left_out(&member.path) {
+        } else if is_left_out(&member.path) {
+            out.skip(&member, &mut tar)?;
+        } else {
             out.copy(&member, &mut tar)?;
         }
     }

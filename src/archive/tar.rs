@@ -223,6 +223,11 @@ fn pax_path(records: &[u8]) -> Result<Option<Vec<u8>>> {
     Ok(path)
 }
 
+/// The path of a member for this file. `None` if [`TarReader`] would refuse it.
+pub(crate) fn name_for(name: &[u8], size: u64) -> Option<String> {
+    safe_path(name).ok().filter(|_| size <= MAX_FILE_BYTES)
+}
+
 /// `name` relative to the archive's root. A leading `/` is how PGlite spells that root.
 fn safe_path(name: &[u8]) -> Result<String> {
     let Some(name) = std::str::from_utf8(name).ok().filter(|name| name.len() <= MAX_NAME_BYTES)

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     commit::Commit,
-    entry::Codec,
+    entry::{Codec, SourceKind},
     error::usage,
     postgres::{control::Control, lsn::Lsn},
 };
@@ -78,12 +78,17 @@ pub(crate) struct ArchiveWriter<'a> {
     /// The current member's size, and how much of it is still to come.
     size: u64,
     owed: u64,
+    source: Option<SourceKind>,
 }
 
 impl<'a> ArchiveWriter<'a> {
     /// `out` comes from [`Packing::wrap`].
     pub fn new(out: Box<dyn Sink + 'a>) -> Self {
-        Self { out, inspector: Inspector::default(), size: 0, owed: 0 }
+        Self { out, inspector: Inspector::default(), size: 0, owed: 0, source: None }
+    }
+
+    pub fn with_source(self, source: Option<SourceKind>) -> Self {
+        Self { source, ..self }
     }
 
     /// Adds the archive's description and its end. The WAL written must reach `end_lsn`.
@@ -94,6 +99,7 @@ impl<'a> ArchiveWriter<'a> {
             start_lsn: findings.cluster.map(|cluster| cluster.redo),
             end_lsn,
             postgres_version: findings.postgres_version.clone(),
+            source: self.source,
         };
         let (member, body) = description.encode(self.inspector.contents())?;
         self.begin(&member)?;

@@ -43,6 +43,7 @@ pub(crate) fn manifest(generation: &str, seq: u64) -> Manifest {
         layout: None,
         segments: Vec::new(),
         restored_from: None,
+        source: None,
     }
 }
 

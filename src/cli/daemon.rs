@@ -197,6 +197,9 @@ impl Args {
         let heartbeat = heartbeat.map(|url| Webhook::parse("--heartbeat-url", url)).transpose()?;
 
         let primary = self.primary.open().await?;
+        if timing.follow_wal {
+            primary.bucket()?;
+        }
         let secondary = self.thaw.apply(self.tier.apply(self.secondary.config()));
         let copy = self.copy.open(&secondary).await?;
         let secondary = Secondary::open(&secondary).await?;

@@ -73,7 +73,7 @@ Exit codes:
   0 done or nothing to do   1 failed   2 wrong usage or settings
   3 damaged data or a failed check   75 not yet, run it again";
 
-/// Back up zeropg databases to a second, colder store, and bring them back
+/// Back up PGlite and zeropg databases to a second, colder store, and bring them back
 #[derive(Parser)]
 #[command(name = "archiver", version, after_help = EXAMPLES, max_term_width = 100)]
 struct Cli {

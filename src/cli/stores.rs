@@ -80,7 +80,8 @@ impl SecondaryAccess {
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = "Stores")]
 pub(super) struct PrimaryArgs {
-    /// zeropg's bucket, which is only read: a path, or a file://, s3://, gs:// or az:// URL
+    /// The live database, which is only read: a PGlite datadir, a tarball from dumpDataDir(), or
+    /// zeropg's bucket as a path or a file://, s3://, gs:// or az:// URL
     #[arg(long, value_name = "URL")]
     primary: String,
     #[command(flatten)]

@@ -186,8 +186,11 @@ impl Read {
 }
 
 async fn poll(primary: &Primary, last: Option<Watched>, now: Time) -> Result<Watched> {
-    let Some(mut watched) = last else { return Ok(Box::new(primary.bucket()?.watch(now).await?)) };
-    if let Some(state) = primary.bucket()?.poll(&mut watched.1, now).await? {
+    let Ok(bucket) = primary.bucket() else {
+        return Ok(Box::new((primary.state().await?, Watch::default())));
+    };
+    let Some(mut watched) = last else { return Ok(Box::new(bucket.watch(now).await?)) };
+    if let Some(state) = bucket.poll(&mut watched.1, now).await? {
         watched.0 = state;
     }
     Ok(watched)

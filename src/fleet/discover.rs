@@ -7,7 +7,11 @@ use futures::{StreamExt, stream};
 
 use super::ROOT;
 use crate::{
-    primary::bucket::{MANIFEST_KEY, NUMBERED_PREFIX, is_numbered},
+    primary::{
+        bucket::{MANIFEST_KEY, NUMBERED_PREFIX, is_numbered},
+        datadir::Datadir,
+        tarball::Tarball,
+    },
     secondary::keys,
     store::{Listing, Role, Store},
 };
@@ -46,7 +50,7 @@ pub(super) async fn search(
         };
         let mut scans = stream::iter(std::mem::take(&mut level)).map(look).buffered(concurrency);
         while let Some((name, scan)) = scans.next().await {
-            let DirScan { is_database, is_unnumbered, dirs } = match scan {
+            let DirScan { is_database, is_unnumbered, dirs, tarballs } = match scan {
                 Ok(found) => found,
                 Err(error) if name == ROOT => return Err(error),
                 Err(_) if name.rsplit('/').next() == Some(LOST_AND_FOUND) => continue,
@@ -55,9 +59,11 @@ pub(super) async fn search(
                     continue;
                 }
             };
+            let below =
+                |part: &str| if name == ROOT { part.into() } else { format!("{name}/{part}") };
+            discovery.names.extend(tarballs.iter().map(|file| below(file)));
             for dir in dirs {
-                let part = dir.trim_end_matches('/');
-                let path = if name == ROOT { part.into() } else { format!("{name}/{part}") };
+                let path = below(dir.trim_end_matches('/'));
                 match root.child(&path) {
                     Ok(store) if !skip(&path) && places.is_new(&path, &*store) => {
                         level.push((path, store))
@@ -75,14 +81,21 @@ pub(super) async fn search(
     Ok(discovery)
 }
 
+#[derive(Default)]
 struct DirScan {
     is_database: bool,
     is_unnumbered: bool,
     /// The directories that are not the database's own.
     dirs: Vec<String>,
+    /// The files that `dumpDataDir()` wrote, each of which is a database.
+    tarballs: Vec<String>,
 }
 
 async fn scan_dir(store: &dyn Store, role: Role) -> Result<DirScan> {
+    let local = store.local_path().filter(|_| role == Role::Primary);
+    if local.is_some_and(|path| path.is_file() || Datadir::is_at(path)) {
+        return Ok(DirScan { is_database: true, ..DirScan::default() });
+    }
     let Listing { objects, mut dirs } = store.list("", None).await?;
     let has = |name: &str| dirs.iter().any(|dir| dir == name);
     let (is_database, own) = match role {
@@ -101,7 +114,13 @@ async fn scan_dir(store: &dyn Store, role: Role) -> Result<DirScan> {
     };
     let is_unnumbered = is_database && matches!(role, Role::Primary) && !has(NUMBERED_PREFIX);
     dirs.retain(|dir| !(is_database && own.contains(&dir.as_str())));
-    Ok(DirScan { is_database, is_unnumbered, dirs })
+    let is_tarball = |file: &String| {
+        [".tar", ".tar.gz", ".tgz"].iter().any(|suffix| file.ends_with(suffix))
+            && !keys::is_litter(file)
+            && local.is_some_and(|path| Tarball::is_from_pglite(&path.join(file)))
+    };
+    let tarballs = objects.into_iter().map(|object| object.key).filter(is_tarball).collect();
+    Ok(DirScan { is_database, is_unnumbered, dirs, tarballs })
 }
 
 async fn holds(store: &dyn Store, dir: &str, is_wanted: fn(&str) -> bool) -> Result<bool> {

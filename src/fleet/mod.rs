@@ -25,7 +25,6 @@ use crate::{
         transfer::TransferSlot,
     },
     primary::Primary,
-    primary::bucket::Bucket,
     secondary::Secondary,
     store::{Role, Store},
 };
@@ -93,8 +92,7 @@ impl Fleet {
     pub async fn live(&self, primary: &Primary) -> Result<Discovery> {
         self.check(primary)?;
         let other = Some(self.secondary.store.identity());
-        let mut discovery =
-            self.search(&primary.bucket()?.store, Role::Primary, other, &|_| false).await?;
+        let mut discovery = self.search(primary.store(), Role::Primary, other, &|_| false).await?;
         self.unnumbered.replace(std::mem::take(&mut discovery.unnumbered));
         Ok(discovery)
     }
@@ -262,6 +260,5 @@ fn member(root: &Primary, name: &str, is_unnumbered: bool) -> Result<Primary> {
     if name == ROOT {
         return Ok(root.clone());
     }
-    let bucket = Bucket::new(root.bucket()?.store.child(name)?).known_unnumbered(is_unnumbered);
-    Ok(Primary { source: Arc::new(bucket), ..root.clone() })
+    root.child(name, is_unnumbered)
 }

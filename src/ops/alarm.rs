@@ -1,7 +1,8 @@
 //! What every command says when the primary no longer holds the database that was backed up.
 
 use crate::{
-    entry::Replacement,
+    archive::datadir::target::Target,
+    entry::{Entry, Replacement, SourceKind},
     error::{ErrorKind, fault_with_hints},
     hint::{self, Hint},
     primary::Primary,
@@ -38,6 +39,28 @@ impl Alarm {
         }
     }
 
+    /// [`Self::vanished`] for whatever kind of primary the `newest` backup came from.
+    pub fn vanished_after(
+        newest: Option<&Entry>,
+        primary: &Primary,
+        secondary: &Secondary,
+    ) -> Self {
+        let Some(kind) = newest.and_then(|entry| entry.source) else {
+            return Self::vanished(primary, secondary);
+        };
+        let (here, there) = (primary.url(), secondary.store.url(""));
+        let is_free = kind == SourceKind::Datadir && Target::check(here.as_ref()).is_ok();
+        let into = if is_free { here.clone() } else { hint::beside(&here, "restored") };
+        let restore = secondary.command("restore").with(["--latest", "--into", &into]);
+        Self {
+            cause: Cause::Vanished,
+            message: format!(
+                "the database has vanished: {here} is no longer {kind}; its backups in {there} are kept"
+            ),
+            hints: vec![Hint::new("to bring it back", &restore)],
+        }
+    }
+
     pub fn replaced(primary: &Primary, secondary: &Secondary, mark: &Replacement) -> Self {
         let (here, earlier) = (primary.url(), mark.replaces.as_str());
         let accept =
@@ -50,19 +73,17 @@ impl Alarm {
             );
             return Self { cause: Cause::Returned, message, hints: vec![accept] };
         }
-        let flags = [
-            "--latest",
-            "--generation",
-            earlier,
-            "--into-primary",
-            &hint::beside(&here, "restored"),
-        ];
+        let (into, place) = match primary.kind() {
+            Some(_) => ("--into", "datadir, or on an older copy of it"),
+            None => ("--into-primary", "bucket"),
+        };
+        let flags = ["--latest", "--generation", earlier, into, &hint::beside(&here, "restored")];
         let restore = secondary.command("restore").with(flags).with(&primary.access_flags);
         Self {
             cause: Cause::Replaced,
             message: format!(
                 "the database in {here} was replaced by a new one, as when an app starts on a wiped \
-                 bucket; all of the earlier generation {earlier} is kept until that is accepted"
+                 {place}; all of the earlier generation {earlier} is kept until that is accepted"
             ),
             hints: vec![Hint::new("to bring the earlier database back", &restore), accept],
         }

@@ -19,7 +19,7 @@ use crate::{
 /// The primary was seen at `commit`.
 pub(crate) struct Observation<'a> {
     primary: &'a Primary,
-    commit: &'a Commit,
+    commit: Commit,
     pub at: Time,
     /// The top rank in the index that was read just before.
     top_rank: Option<Time>,
@@ -28,8 +28,8 @@ pub(crate) struct Observation<'a> {
 }
 
 impl<'a> Observation<'a> {
-    pub fn new(primary: &'a Primary, commit: &'a Commit, at: Time, before: &Index) -> Self {
-        let predecessor = competing(commit, before).map(|it| (it.key.clone(), it.ranked_at()));
+    pub fn new(primary: &'a Primary, commit: Commit, at: Time, before: &Index) -> Self {
+        let predecessor = competing(&commit, before).map(|it| (it.key.clone(), it.ranked_at()));
         Self { primary, commit, at, top_rank: before.newest().map(Entry::ranked_at), predecessor }
     }
 
@@ -42,14 +42,14 @@ impl<'a> Observation<'a> {
     /// error means that the primary could not be asked, and that the order is a guess.
     pub async fn correct_order(&self, index: &mut Index) -> Result<()> {
         let ours = index.copies_of(self.commit.id()).next().cloned();
-        let Some((ours, other)) = ours.zip(competing(self.commit, index).cloned()) else {
+        let Some((ours, other)) = ours.zip(competing(&self.commit, index).cloned()) else {
             return Ok(());
         };
         if self.predecessor == Some((other.key.clone(), other.ranked_at())) {
             self.apply(index, &ours, &other, Some(Ordering::Greater));
             return Ok(());
         }
-        let state = self.primary.state().await;
+        let state = self.primary.state_after(Some(&ours)).await;
         let by_primary = state.as_ref().ok().and_then(|now| order_by_primary(now, &ours, &other));
         let order = by_primary.or_else(|| order_by_numbers(index, &ours, &other));
         let is_current =

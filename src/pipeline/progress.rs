@@ -14,6 +14,10 @@ impl Progress {
         Self(Some(Arc::new(report)))
     }
 
+    pub(crate) fn report(&self, done: u64, total: u64) {
+        self.0.iter().for_each(|report| report(done, total));
+    }
+
     pub(crate) fn track(&self, chunks: Chunks, total: u64) -> Chunks {
         let Some(report) = self.0.clone() else { return chunks };
         let mut done = 0;

@@ -12,6 +12,7 @@ pub(crate) mod manager {
     pub const STANDBY: u8 = 8;
     pub const HEAP2: u8 = 9;
     pub const HEAP: u8 = 10;
+    pub const BTREE: u8 = 11;
 }
 
 const MAX_BLOCK_ID: u8 = 32;
@@ -19,8 +20,10 @@ const TOP_LEVEL_XID: u8 = 252;
 const ORIGIN: u8 = 253;
 const MAIN_DATA_LONG: u8 = 254;
 const MAIN_DATA_SHORT: u8 = 255;
+const FORK: u8 = 0x0F;
 const MAIN_FORK: u8 = 0;
 const HAS_IMAGE: u8 = 0x10;
+const WILL_INITIALIZE: u8 = 0x40;
 const SAME_FILE: u8 = 0x80;
 const IMAGE_HAS_HOLE: u8 = 0x01;
 const IMAGE_PGLZ: u8 = 0x04;
@@ -53,6 +56,8 @@ pub(crate) struct Block<'a> {
     pub number: u32,
     /// The whole page after the change. With one, `data` is usually left out.
     pub image: Option<Image<'a>>,
+    /// Whether replay starts from an empty page.
+    pub is_initialized: bool,
     pub data: &'a [u8],
 }
 
@@ -119,13 +124,15 @@ impl<'a> Body<'a> {
             }
         }
         let mut blocks = Vec::with_capacity(headers.len());
-        for BlockHeader { id, fork, file, number, image, data_bytes } in headers {
+        for BlockHeader { id, flags, file, number, image, data_bytes } in headers {
             let image = match image {
                 Some(header) => Some(Image { header, stored: fields.take(header.stored_bytes)? }),
                 None => None,
             };
             let data = fields.take(data_bytes)?;
-            blocks.extend((fork == MAIN_FORK).then_some(Block { id, file, number, image, data }));
+            let is_initialized = flags & WILL_INITIALIZE != 0;
+            let block = Block { id, file, number, image, is_initialized, data };
+            blocks.extend((flags & FORK == MAIN_FORK).then_some(block));
         }
         let (xid, info, manager) = (super::u32_at(header, 4), header[16], header[17]);
         (fields.0.len() == main).then_some(Self { xid, manager, info, blocks, main: fields.0 })
@@ -138,7 +145,7 @@ impl<'a> Body<'a> {
 
 struct BlockHeader {
     id: u8,
-    fork: u8,
+    flags: u8,
     file: FileId,
     number: u32,
     image: Option<ImageHeader>,
@@ -150,7 +157,7 @@ impl BlockHeader {
         let (flags, data_bytes) = (fields.u8()?, fields.u16()?.into());
         let image = if flags & HAS_IMAGE != 0 { Some(ImageHeader::parse(fields)?) } else { None };
         let file = if flags & SAME_FILE != 0 { before?.file } else { fields.file()? };
-        Some(Self { id, fork: flags & 0x0F, file, number: fields.u32()?, image, data_bytes })
+        Some(Self { id, flags, file, number: fields.u32()?, image, data_bytes })
     }
 }
 

@@ -1,6 +1,7 @@
 //! `global/pg_control`: where recovery starts, and how the cluster lays out its files.
 
 use anyhow::Result;
+use chrono::DateTime;
 
 use super::{
     PAGE,
@@ -10,13 +11,17 @@ use super::{
     version::{Layout, UnknownLayout},
     wal::WalLayout,
 };
-use crate::error::damaged;
+use crate::{error::damaged, time::Time};
 
 pub(crate) const PATH: &str = "global/pg_control";
 const VERSION_AT: usize = 8;
+const STATE_AT: usize = 16;
 const CHECKPOINT_AT: usize = 32;
 const REDO_AT: usize = 40;
 const TIMELINE_AT: usize = 48;
+const FULL_PAGE_WRITES_AT: usize = 56;
+const SHUT_DOWN: u32 = 1;
+const MINIMAL_WAL: u32 = 0;
 /// Postgres keeps the contents within one disk sector, so that they are written atomically.
 const MAX_CONTENT_BYTES: usize = 512;
 /// Other values mean off, or being turned on or off, when only some pages have a checksum.
@@ -95,6 +100,53 @@ impl Control {
             Self::Known(cluster, _) => Some(cluster),
             Self::Unknown(_) => None,
         }
+    }
+}
+
+/// The whole file, for a reader of a datadir that may be in use. Every version so far has the
+/// identifier, the state and the checkpoint in the same places.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct ControlFile {
+    pub bytes: Vec<u8>,
+    pub control: Control,
+}
+
+impl ControlFile {
+    /// `major` is as `PG_VERSION` spells it.
+    pub fn parse(bytes: Vec<u8>, major: &str) -> Result<Self> {
+        Ok(Self { control: Control::parse(&bytes)?.of_major(major), bytes })
+    }
+
+    /// `initdb` makes it of the time, to the microsecond, and its process ID.
+    pub fn system_id(&self) -> u64 {
+        u64_at(&self.bytes, 0)
+    }
+
+    pub fn created_at(&self) -> Option<Time> {
+        DateTime::from_timestamp((self.system_id() >> 32) as i64, 0)
+    }
+
+    /// If so, Postgres starts on it without reading the WAL.
+    pub fn is_shut_down(&self) -> bool {
+        u32_at(&self.bytes, STATE_AT) == SHUT_DOWN
+    }
+
+    pub fn checkpoint(&self) -> Lsn {
+        Lsn(u64_at(&self.bytes, CHECKPOINT_AT))
+    }
+
+    /// To the second.
+    pub fn checkpoint_time(&self) -> Time {
+        let Control::Known(_, layout) = self.control else { return Time::default() };
+        let seconds = u32_at(&self.bytes, layout.offsets.checkpoint_time);
+        DateTime::from_timestamp(seconds.into(), 0).unwrap_or_default()
+    }
+
+    /// Whether, as of the checkpoint, replay can mend any page that is written to.
+    pub fn logs_every_write(&self) -> bool {
+        let Control::Known(_, layout) = self.control else { return false };
+        self.bytes[FULL_PAGE_WRITES_AT] != 0
+            && u32_at(&self.bytes, layout.offsets.wal_level) != MINIMAL_WAL
     }
 }
 

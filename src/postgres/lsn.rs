@@ -12,6 +12,11 @@ pub(crate) struct Lsn(pub u64);
 impl Lsn {
     /// Far beyond any real log, and low enough that adding a file's length cannot overflow.
     pub const MAX: Lsn = Lsn(1 << 62);
+
+    /// Where the page that holds it starts.
+    pub fn page(self) -> Self {
+        Self(self.0 - self.0 % super::PAGE as u64)
+    }
 }
 
 impl FromStr for Lsn {

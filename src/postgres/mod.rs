@@ -4,10 +4,13 @@ pub(crate) mod body;
 pub(crate) mod changes;
 pub(crate) mod control;
 pub(crate) mod heap;
+pub(crate) mod images;
+pub(crate) mod log_end;
 pub(crate) mod lsn;
 pub(crate) mod page;
 pub(crate) mod pglz;
 pub(crate) mod records;
+pub(crate) mod relation_map;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod synthetic;
 pub(crate) mod transaction;

@@ -1,8 +1,10 @@
 //! Data pages: their headers and checksums.
 
-use super::{PAGE, u16_at};
+use super::{PAGE, body::FileId, lsn::Lsn, u16_at, u32_at};
 
 pub(crate) const BLOCKS_PER_FILE: u32 = 131_072;
+/// The files of the system catalogs have numbers below this, until they are rewritten.
+pub(crate) const FIRST_USER_FILE: u32 = 16_384;
 
 /// The starting values of the 32 parallel sums, which Postgres's page format fixes.
 #[rustfmt::skip]
@@ -14,20 +16,66 @@ const SEEDS: [u32; 32] = [
 ];
 const ROW: usize = 4 * SEEDS.len();
 
-/// The block number of the first page of `path`, if it is a file of a table or index.
-pub(crate) fn first_block(path: &str) -> Option<u32> {
-    let number = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-    let name = match path.split('/').collect::<Vec<_>>()[..] {
-        ["global", name] => name,
-        ["base", database, name] | ["pg_tblspc", _, _, database, name] if number(database) => name,
-        _ => return None,
-    };
-    let (fork, part) = name.split_once('.').unwrap_or((name, "0"));
-    let relation = ["_fsm", "_vm", "_init"].iter().find_map(|suffix| fork.strip_suffix(suffix));
-    if !number(relation.unwrap_or(fork)) || !number(part) {
-        return None;
+/// A file of a table or an index.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct RelationFile {
+    pub file: FileId,
+    pub fork: Fork,
+    /// The block number of its first page.
+    pub first_block: u32,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Fork {
+    Main,
+    FreeSpace,
+    Visibility,
+    /// What an unlogged table is reset to.
+    Initial,
+}
+
+impl RelationFile {
+    pub fn parse(path: &str) -> Option<Self> {
+        const FORKS: [(&str, Fork); 4] = [
+            ("_fsm", Fork::FreeSpace),
+            ("_vm", Fork::Visibility),
+            ("_init", Fork::Initial),
+            ("", Fork::Main),
+        ];
+        let number = |text: &str| text.parse::<u32>().ok().filter(|_| !text.starts_with('+'));
+        let (database, name) = match path.split('/').collect::<Vec<_>>()[..] {
+            ["global", name] => (0, name),
+            ["base", database, name] | ["pg_tblspc", _, _, database, name] => {
+                (number(database)?, name)
+            }
+            _ => return None,
+        };
+        let (name, part) = name.split_once('.').unwrap_or((name, "0"));
+        let (relation, fork) = FORKS
+            .into_iter()
+            .find_map(|(suffix, fork)| Some((name.strip_suffix(suffix)?, fork)))?;
+        let first_block = number(part)?.checked_mul(BLOCKS_PER_FILE)?;
+        Some(Self { file: FileId { database, number: number(relation)? }, fork, first_block })
     }
-    part.parse::<u32>().ok()?.checked_mul(BLOCKS_PER_FILE)
+
+    pub fn block_at(self, offset: u64) -> u32 {
+        self.first_block.wrapping_add((offset / PAGE as u64) as u32)
+    }
+}
+
+/// The end of the last WAL record that changed the page.
+pub(crate) fn lsn(page: &[u8; PAGE]) -> Lsn {
+    Lsn(u64::from(u32_at(page, 0)) << 32 | u64::from(u32_at(page, 4)))
+}
+
+/// Whether it is a page of a table, and not of an index.
+pub(crate) fn is_heap(page: &[u8; PAGE]) -> bool {
+    usize::from(u16_at(page, 16)) == PAGE
+}
+
+/// Whether a row on a table's page has been updated or deleted since the page was last cleaned.
+pub(crate) fn has_old_rows(page: &[u8; PAGE]) -> bool {
+    u32_at(page, 20) != 0
 }
 
 /// Whether a page matches its checksum. One that was never written is all zeros, and valid.
@@ -101,6 +149,7 @@ mod tests {
 
     #[test]
     fn block_numbers_run_on_through_a_relations_files() {
+        let first_block = |path| RelationFile::parse(path).map(|it| it.first_block);
         assert_eq!(first_block("base/5/16395"), Some(0));
         assert_eq!(first_block("base/5/16395_fsm.2"), Some(2 * BLOCKS_PER_FILE));
         assert_eq!(first_block("global/1262_vm"), Some(0));

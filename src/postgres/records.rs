@@ -25,6 +25,8 @@ const POSTGRES_EPOCH: i64 = 946_684_800;
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Record {
     pub start: Lsn,
+    /// Where the record before it starts.
+    pub previous: Lsn,
     /// Where the next record may start.
     pub end: Lsn,
     /// When the transaction committed, if this is a commit record.
@@ -111,6 +113,15 @@ impl RecordReader {
         Lsn(self.whole_to)
     }
 
+    /// Where the next byte that it wants lies.
+    pub fn position(&self) -> Lsn {
+        Lsn(self.position.max(self.whole_to))
+    }
+
+    pub fn is_broken(&self) -> bool {
+        self.broken.is_some()
+    }
+
     /// Reads `bytes`, which lie at `address`. What was read before is skipped; bytes past a hole,
     /// or past a break, are ignored.
     pub fn push(&mut self, address: Lsn, bytes: &[u8], mut found: impl FnMut(Record)) {
@@ -155,7 +166,7 @@ impl RecordReader {
 
     fn read_page_header(&mut self, bytes: &[u8], missing: usize) -> Result<(), &'static str> {
         let count = missing.min(bytes.len());
-        let page = Lsn(self.position - self.position % PAGE as u64);
+        let page = Lsn(self.position).page();
         self.page_header.extend(&bytes[..count]);
         self.position += count as u64;
         if count < missing {
@@ -224,7 +235,8 @@ impl RecordReader {
         self.whole_to = self.position.next_multiple_of(alignment);
         self.previous = Some(self.start);
         let commit_time = commits.then(|| commit_time(&self.head[HEADER..])).flatten();
-        Ok(Record { start: Lsn(self.start), end: Lsn(self.whole_to), commit_time, crc })
+        let previous = Lsn(u64_at(&self.head, 8));
+        Ok(Record { start: Lsn(self.start), previous, end: Lsn(self.whole_to), commit_time, crc })
     }
 
     fn length(&self) -> u64 {

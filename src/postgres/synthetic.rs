@@ -64,7 +64,8 @@ impl Log {
         let encoded = self.encode(kind, body);
         let (start, crc) = (self.write(&encoded), super::u32_at(&encoded, 20));
         self.bytes.resize(self.bytes.len().next_multiple_of(alignment as usize), 0);
-        let record = Record { start, end: self.end(), commit_time, crc };
+        let previous = Lsn(super::u64_at(&encoded, 8));
+        let record = Record { start, previous, end: self.end(), commit_time, crc };
         self.records.push(record);
         record
     }

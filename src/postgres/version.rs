@@ -24,6 +24,9 @@ pub(crate) struct Layout {
 /// Where `pg_control` has the fields that move between versions.
 #[derive(Debug, PartialEq)]
 pub(crate) struct ControlOffsets {
+    /// `checkPointCopy.time`
+    pub checkpoint_time: usize,
+    pub wal_level: usize,
     /// `blcksz`, which `relseg_size` follows.
     pub block_size: usize,
     /// `xlog_blcksz`, which `xlog_seg_size` follows.
@@ -37,16 +40,20 @@ pub(crate) struct ControlOffsets {
 pub(crate) const LAYOUTS: &[Layout] = &[
     Layout { major: 16, control_version: 1300, wal_magic: 0xD113,
         statistics_item_bytes: 12, class_flags_at: 112,
-        offsets: ControlOffsets { block_size: 216, wal_block_size: 224, checksums: 252, crc: 288 } },
+        offsets: ControlOffsets { checkpoint_time: 104, wal_level: 172,
+            block_size: 216, wal_block_size: 224, checksums: 252, crc: 288 } },
     Layout { major: 17, control_version: 1700, wal_magic: 0xD116,
         statistics_item_bytes: 12, class_flags_at: 112,
-        offsets: ControlOffsets { block_size: 216, wal_block_size: 224, checksums: 252, crc: 288 } },
+        offsets: ControlOffsets { checkpoint_time: 104, wal_level: 172,
+            block_size: 216, wal_block_size: 224, checksums: 252, crc: 288 } },
     Layout { major: 18, control_version: 1800, wal_magic: 0xD118,
         statistics_item_bytes: 16, class_flags_at: 116,
-        offsets: ControlOffsets { block_size: 216, wal_block_size: 224, checksums: 252, crc: 292 } },
+        offsets: ControlOffsets { checkpoint_time: 104, wal_level: 172,
+            block_size: 216, wal_block_size: 224, checksums: 252, crc: 292 } },
     Layout { major: 19, control_version: 1905, wal_magic: 0xD122,
         statistics_item_bytes: 16, class_flags_at: 116,
-        offsets: ControlOffsets { block_size: 224, wal_block_size: 236, checksums: 268, crc: 308 } },
+        offsets: ControlOffsets { checkpoint_time: 112, wal_level: 180,
+            block_size: 224, wal_block_size: 236, checksums: 268, crc: 308 } },
 ];
 
 impl Layout {

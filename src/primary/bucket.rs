@@ -18,12 +18,13 @@ use futures::{
 
 use super::{
     manifest::{Manifest, State},
+    postgres_version::{self, Found},
     segments, snapshot_wal,
-    source::Source,
+    source::{Contents, Snapshots, Source},
 };
 use crate::{
     error::{self, ErrorKind, fault},
-    postgres::lsn::Lsn,
+    postgres::{lsn::Lsn, records::RecordReader},
     store::{Download, Polled, Store, StoreErrorKind, Version},
     time::Time,
 };
@@ -43,6 +44,7 @@ pub(crate) struct Bucket {
 }
 
 /// The manifest that was last read.
+#[derive(Default)]
 pub(crate) struct Watch {
     numbered: Option<String>,
     /// `None` if there was no manifest.
@@ -52,14 +54,6 @@ pub(crate) struct Watch {
 
 #[async_trait]
 impl Source for Bucket {
-    fn url(&self) -> String {
-        self.store.url("")
-    }
-
-    fn identity(&self) -> String {
-        self.store.identity()
-    }
-
     async fn state(&self) -> Result<State> {
         if self.is_known_unnumbered.swap(false, Ordering::Relaxed)
             && let Some(object) = self.store.get(MANIFEST_KEY, MAX_MANIFEST_BYTES).await?
@@ -69,15 +63,8 @@ impl Source for Bucket {
         self.read_state().await
     }
 
-    async fn snapshot(&self, manifest: &Manifest) -> Result<Download> {
-        self.store.download(&manifest.snapshot).await
-    }
-
-    async fn wal_after_snapshot(
-        &self,
-        manifest: &Manifest,
-    ) -> Result<BoxStream<'static, Result<Bytes>>> {
-        segments::read(&self.store, &manifest.segments).await
+    fn contents(self: Arc<Self>) -> Contents {
+        Contents::Snapshots(self)
     }
 
     async fn ignore_if_stale(&self, manifest: &Manifest, error: anyhow::Error) -> Result<()> {
@@ -102,6 +89,54 @@ impl Source for Bucket {
             manifest.commit.commit_seq
         );
         Err(fault(ErrorKind::Damaged, message))
+    }
+
+    /// A policy can allow the manifest and not what it names.
+    async fn check_access(&self, manifest: &Manifest) -> Result<()> {
+        self.snapshot(manifest).await.map(drop)
+    }
+
+    async fn postgres_version(&self, manifest: &Manifest) -> Result<Option<Found>> {
+        postgres_version::read(self.snapshot(manifest).await?).await
+    }
+
+    async fn existed_at(&self, manifest: &Manifest) -> Result<Option<Time>> {
+        Ok(self.store.head(&manifest.snapshot).await?.map(|snapshot| snapshot.modified))
+    }
+
+    async fn first_commit_after(&self, archived: Lsn, manifest: &Manifest) -> Result<Option<Time>> {
+        let start = manifest.flush_lsn.filter(|start| *start <= archived);
+        let Some((mut address, layout)) = start.zip(manifest.layout) else { return Ok(None) };
+        // Only the snapshot's end is sure to be the start of a record.
+        let mut reader = RecordReader::new(layout, address);
+        let (mut wal, mut found) = (self.wal_after_snapshot(manifest).await?, None);
+        while found.is_none()
+            && let Some(bytes) = wal.try_next().await?
+        {
+            reader.push(address, &bytes, |record| {
+                found = found.or(record.commit_time.filter(|_| record.end > archived));
+            });
+            address.0 += bytes.len() as u64;
+        }
+        Ok(found)
+    }
+}
+
+#[async_trait]
+impl Snapshots for Bucket {
+    fn snapshot_url(&self, manifest: &Manifest) -> String {
+        self.store.url(&manifest.snapshot)
+    }
+
+    async fn snapshot(&self, manifest: &Manifest) -> Result<Download> {
+        self.store.download(&manifest.snapshot).await
+    }
+
+    async fn wal_after_snapshot(
+        &self,
+        manifest: &Manifest,
+    ) -> Result<BoxStream<'static, Result<Bytes>>> {
+        segments::read(&self.store, &manifest.segments).await
     }
 }
 

@@ -5,6 +5,7 @@ use serde::Deserialize;
 
 use crate::{
     commit::{Commit, RestoredFrom, Segment},
+    entry::SourceKind,
     error::damaged,
     postgres::{lsn::Lsn, wal::WalLayout},
     store::check_key,
@@ -34,6 +35,8 @@ pub(crate) struct Manifest {
     pub segments: Vec<Segment>,
     /// Set if our `restore` began this generation. zeropg carries the field from commit to commit.
     pub restored_from: Option<RestoredFrom>,
+    /// Set where there is no zeropg, and this stands for the state of a datadir or a tarball.
+    pub source: Option<SourceKind>,
 }
 
 /// What can be read of any version.
@@ -72,7 +75,7 @@ impl State {
     pub fn describe(&self) -> String {
         match self {
             Self::Committed(manifest) => format!("it is at commit {}", manifest.commit.commit_seq),
-            Self::Empty => "it has no manifest".into(),
+            Self::Empty => "it has no manifest, and is no datadir".into(),
             Self::Moved(place) => format!("it has moved to {place}"),
         }
     }
@@ -156,6 +159,7 @@ impl Manifest {
             flush_lsn: stored.wal_flush_lsn,
             layout,
             segments: stored.wal_segments,
+            source: None,
         })
     }
 }

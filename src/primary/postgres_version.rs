@@ -2,7 +2,6 @@
 
 use anyhow::Result;
 
-use super::{Primary, manifest::Manifest};
 use crate::{
     archive::{encryption::Identities, inspect::VERSION_FILE, reader, tar::TarReader},
     pipeline::blocking,
@@ -11,6 +10,7 @@ use crate::{
         control::{self, Control},
         version,
     },
+    store::Download,
 };
 
 /// The datadir and each database in it have a version file, so one comes early in any order.
@@ -24,8 +24,7 @@ pub(crate) struct Found {
 }
 
 /// `None` if not even a version file comes early.
-pub(crate) async fn read(primary: &Primary, manifest: &Manifest) -> Result<Option<Found>> {
-    let snapshot = primary.source.snapshot(manifest).await?;
+pub(crate) async fn read(snapshot: Download) -> Result<Option<Found>> {
     blocking::run(move |worker| {
         let plain = reader::decode(worker.chunks(snapshot.body), &Identities::default())?;
         let (mut tar, mut bytes_seen) = (TarReader::new(plain), 0);

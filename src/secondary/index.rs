@@ -195,6 +195,14 @@ impl Index {
         self.backups.last()
     }
 
+    /// The backup that the primary should have gone on from: the newest, or the last sound one of
+    /// its generation if that is damaged.
+    pub fn last_state(&self) -> Option<&Entry> {
+        let newest = self.newest()?;
+        let is_sound = |it: &&Entry| it.damaged.is_none() && it.generation() == newest.generation();
+        self.backups.iter().rfind(is_sound).or(Some(newest))
+    }
+
     pub fn get(&self, key: &str) -> Option<&Entry> {
         self.backups.iter().rfind(|entry| entry.key == key)
     }

@@ -56,6 +56,11 @@ pub(crate) trait Store: Send + Sync {
         None
     }
 
+    /// Where it is, if that is on this machine.
+    fn local_path(&self) -> Option<&std::path::Path> {
+        None
+    }
+
     /// The store under a further prefix. It shares this one's connections and credentials.
     fn child(&self, prefix: &str) -> Result<Arc<dyn Store>>;
 

@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File},
     io::Write,
-    os::unix::fs::MetadataExt,
+    os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::Path,
 };
 
@@ -15,38 +15,56 @@ use crate::{
         gzip::{DEFAULT_LEVEL, ParallelGzip},
         reader::Visitor,
         sink::Sink,
-        tar::Member,
+        tar::{self, Member},
         writer::ArchiveWriter,
     },
     entry::Codec,
     error::FileContext,
+    files::{self, unless_gone},
     pipeline::chunks::{self, CHUNK_BYTES},
     postgres::wal,
 };
 
-/// The datadir's members, each directory before what it holds, and names in order.
+/// The datadir's members, each directory before what it holds, and names in order. Links are
+/// followed, as `pg_wal` and tablespaces may be one. Sockets, and what goes meanwhile, are left out.
 pub(crate) fn members(datadir: &Path) -> Result<Vec<Member>> {
     let mut members = Vec::new();
     let mut pending = vec![String::new()];
     while let Some(prefix) = pending.pop() {
         let dir = datadir.join(&prefix);
-        for entry in fs::read_dir(&dir).file("read", &dir)? {
+        for entry in unless_gone(fs::read_dir(&dir)).file("read", &dir)?.into_iter().flatten() {
             let entry = entry.file("read", &dir)?;
-            let path = format!("{prefix}{}", entry.file_name().to_string_lossy());
-            let meta = entry.metadata().file("read", &entry.path())?;
-            let mtime = meta.mtime().max(0) as u64;
-            if meta.is_dir() {
-                pending.push(format!("{path}/"));
-                members.push(Member::dir(path, mtime));
-            } else if !meta.is_file() {
-                bail!("{} is neither a file nor a directory", entry.path().display());
-            } else if !is_left_out(&path) {
-                members.push(Member::file(path, meta.len(), mtime));
-            }
+            let name = [prefix.as_bytes(), entry.file_name().as_bytes()].concat();
+            let Some(member) = member(&entry.path(), &name)? else { continue };
+            pending.extend(member.is_dir.then(|| format!("{}/", member.path)));
+            members.push(member);
         }
     }
     members.sort_by(|a, b| a.path.split('/').cmp(b.path.split('/')));
     Ok(members)
+}
+
+fn member(place: &Path, name: &[u8]) -> Result<Option<Member>> {
+    let Some(mut meta) = unless_gone(fs::symlink_metadata(place)).file("read", place)? else {
+        return Ok(None);
+    };
+    if meta.is_symlink() {
+        meta = fs::metadata(place).file("follow the link", place)?;
+        if meta.is_dir() && files::is_link_cycle(place) {
+            bail!("the link {} leads in a circle; move it out of the datadir", place.display());
+        }
+    }
+    let Some(path) = tar::name_for(name, meta.len()) else {
+        bail!(
+            "an archive cannot hold the name or the size of {place:?}; move it out of the datadir"
+        );
+    };
+    let mtime = meta.mtime().max(0) as u64;
+    Ok(match path {
+        _ if is_left_out(&path) => None,
+        path if meta.is_dir() => Some(Member::dir(path, mtime)),
+        path => meta.is_file().then(|| Member::file(path, meta.len(), mtime)),
+    })
 }
 
 pub(crate) fn write(datadir: &Path, members: &[Member], out: &mut ArchiveWriter) -> Result<()> {

@@ -11,6 +11,7 @@ use anyhow::Result;
 use crate::{
     archive::{inspect::VERSION_FILE, overlay::Overlay},
     error::{FileContext, damaged},
+    files::unless_gone,
     pipeline::chunks::{self, CHUNK_BYTES},
     postgres::{
         PAGE,
@@ -21,15 +22,16 @@ use crate::{
     },
 };
 
-/// The datadir's WAL files, each with the LSN that it starts at.
-fn files(datadir: &Path, layout: WalLayout) -> Result<Vec<(Lsn, PathBuf)>> {
+/// The datadir's WAL files in order, each with the LSN that it starts at.
+pub(crate) fn files(datadir: &Path, layout: WalLayout) -> Result<Vec<(Lsn, PathBuf)>> {
     let dir = datadir.join(wal::DIR);
     let mut files = Vec::new();
-    for entry in fs::read_dir(&dir).file("read", &dir)? {
+    for entry in unless_gone(fs::read_dir(&dir)).file("read", &dir)?.into_iter().flatten() {
         let entry = entry.file("read", &dir)?;
         let name = format!("{}/{}", wal::DIR, entry.file_name().to_string_lossy());
         files.extend(layout.parse_path(&name).map(|start| (start, entry.path())));
     }
+    files.sort_unstable();
     Ok(files)
 }
 

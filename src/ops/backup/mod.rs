@@ -90,7 +90,7 @@ impl Backup<'_> {
         let index = self.secondary.read_index_or_empty(self.options.dry_run).await?;
         let recovered = self.recover_lost_index(&index).await?;
         let history = recovered.as_ref().unwrap_or(&index);
-        let manifest = match self.primary.state().await? {
+        let manifest = match self.primary.state_after(history.last_state()).await? {
             State::Committed(manifest) => manifest,
             state => {
                 if matches!(state, State::Empty) && history.backups().is_empty() {
@@ -176,8 +176,8 @@ impl Backup<'_> {
         }
         tracing::warn!("{reason}, though it has backups; they are kept, and nothing was pruned");
         let mut report = BackupReport::new(Outcome::Skipped, None, Some(reason));
-        report.alarm =
-            matches!(state, State::Empty).then(|| Alarm::vanished(self.primary, self.secondary));
+        report.alarm = matches!(state, State::Empty)
+            .then(|| Alarm::vanished_after(history.newest(), self.primary, self.secondary));
         report
     }
 }

@@ -44,7 +44,7 @@ impl<'a> CommitBackup<'a> {
     pub fn new(backup: Backup<'a>, manifest: &'a Manifest, index: &Index, history: &Index) -> Self {
         let now = backup.secondary.clock.now();
         Self {
-            observation: Observation::new(backup.primary, &manifest.commit, now, index),
+            observation: Observation::new(backup.primary, manifest.commit.clone(), now, index),
             replacement: History::of(history)
                 .replacement_by(manifest)
                 .filter(|_| !backup.options.auto_accept),
@@ -57,7 +57,7 @@ impl<'a> CommitBackup<'a> {
 
     /// The commit's listed backup, if it is as this run would store it and its object is there.
     pub async fn find_listed(&mut self, index: &Index) -> Result<Option<Entry>> {
-        let Backup { secondary, options, .. } = self.backup;
+        let Backup { primary, secondary, options } = self.backup;
         for entry in index.copies_of(self.manifest.commit.id()).collect::<Vec<_>>() {
             if !options.is_met_by(entry, self.manifest) {
                 if entry.encryption() == Encryption::NONE && !options.encrypt_to.is_empty() {
@@ -67,6 +67,15 @@ impl<'a> CommitBackup<'a> {
             }
             let defect = match entry.damage().filter(|_| entry.is_damaged_in_store()) {
                 Some(damage) => Some(damage.into()),
+                // A datadir can be repaired without a commit.
+                None if entry.damaged.is_some()
+                    && primary
+                        .source(self.manifest)
+                        .was_written_after(entry.observed_at())
+                        .await? =>
+                {
+                    entry.damage().map(Into::into)
+                }
                 None => inventory::defect(entry, secondary.store.head(&entry.key).await?.as_ref()),
             };
             let Some(defect) = defect else { return Ok(Some(entry.clone())) };
@@ -102,6 +111,11 @@ impl<'a> CommitBackup<'a> {
                 }
             },
         };
+        if entry.commit_id() != manifest.commit.id() {
+            // The app wrote on while its datadir was copied, and the archive has that too.
+            self.observation =
+                Observation::new(primary, entry.commit(), secondary.clock.now(), index);
+        }
         self.set_rank_and_lineage(&mut entry);
         secondary.put_sidecar(&entry).await?;
         Ok(Step::Done(outcome, entry.into()))

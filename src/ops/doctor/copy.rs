@@ -21,7 +21,7 @@ impl DoctorReport {
         target: &Secondary,
         options: &CopyOptions,
     ) -> Result<()> {
-        let (source, policy) = (&*primary.bucket()?.store, &options.policy);
+        let (source, policy) = (&**primary.store(), &options.policy);
         let mut report = Self::default();
         let apart = copy::check_apart(secondary, target).and(primary.check_apart_from(target));
         let is_apart = apart.is_ok();

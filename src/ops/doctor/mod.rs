@@ -16,7 +16,7 @@ use crate::{
     error::damaged,
     hint,
     postgres::{control::Control, version::Postgres},
-    primary::{self, Primary, manifest::State, postgres_version::Found},
+    primary::{Primary, manifest::State, postgres_version::Found},
     retention::{self, Policy},
     secondary::{Secondary, index::Index, keys},
     store::{MAX_CLOCK_SKEW, ObjectLock, Store, StoreErrorKind, SwapMethod, Versioning},
@@ -147,12 +147,15 @@ pub(crate) async fn run(
     secondary: &Secondary,
     options: &DoctorOptions,
 ) -> Result<DoctorReport> {
-    let (source, store, policy) = (&*primary.bucket()?.store, &*secondary.store, &options.policy);
+    let (source, store, policy) = (&**primary.store(), &*secondary.store, &options.policy);
     let (mut report, mut follows_wal) = (DoctorReport::default(), options.follow_wal);
     let (read, index) = tokio::join!(primary_access(primary), secondary_index(secondary));
     report.add("primary access", read);
     report.add("postgres version", postgres_version(primary).await);
-    report.add("separate stores", separation(source, store));
+    report.add(
+        "separate stores",
+        primary.check_apart_from(secondary).and_then(|()| separation(source, store)),
+    );
 
     let class = report.check_store(secondary, "secondary access", &index, source, policy).await;
     report.add("clock", clock(source, store));
@@ -162,12 +165,15 @@ pub(crate) async fn run(
         early_deletion(policy, min_days, index.as_ref().unwrap_or(&Index::default())),
     );
     if index.is_ok_and(|index| index.exists())
-        && let Ok((archived, state)) = tokio::try_join!(Archived::read(secondary), primary.state())
+        && let Ok(archived) = Archived::read(secondary).await
+        && let Ok(state) = primary.state_after(archived.last_state.as_deref()).await
     {
         report.add("same database", same_database(primary, secondary, &archived, &state, options));
         follows_wal |= archived.wal.is_some();
     }
-    if follows_wal {
+    if let Some(error) = primary.bucket().err().filter(|_| options.follow_wal) {
+        report.add("WAL following", Err(error));
+    } else if follows_wal {
         let limited = || ok("WAL older than --window-days is pruned");
         report.add("WAL retention", policy.wal_growth_warning().map_or_else(limited, warning));
     }
@@ -193,16 +199,16 @@ async fn primary_access(primary: &Primary) -> Result<Finding> {
     let url = primary.url();
     match primary.state().await? {
         State::Committed(manifest) => {
-            // A policy can allow the manifest and not what it names.
-            if let Err(error) = primary.source.snapshot(&manifest).await {
+            if let Err(error) = primary.source(&manifest).check_access(&manifest).await {
                 primary.ignore_if_stale(&manifest, error).await?;
             }
-            ok(format!("{url} can be read, and is at commit {}", manifest.commit.commit_seq))
+            let kind = manifest.source.map(|kind| format!(", {kind},")).unwrap_or_default();
+            ok(format!("{url}{kind} can be read, and is at commit {}", manifest.commit.commit_seq))
         }
-        State::Empty => warning(format!(
-            "{url} has no manifest, so there is nothing to back up; unless the database is new, \
-             check the prefix, or give --fleet for a fleet's root"
-        )),
+        State::Empty => primary.check_place_or_fleet().await.and(warning(format!(
+            "{url} has no manifest and is no datadir, so there is nothing to back up; unless the \
+             database is new, check the prefix, or give --fleet for a fleet's root"
+        ))),
         State::Moved(place) => warning(format!("the database has moved; back up {place}")),
     }
 }
@@ -212,7 +218,8 @@ async fn postgres_version(primary: &Primary) -> Result<Finding> {
     let Ok(State::Committed(manifest)) = primary.state().await else {
         return skipped("there is no database to read it from");
     };
-    let Found { major, control } = match primary::postgres_version::read(primary, &manifest).await {
+    let Found { major, control } = match primary.source(&manifest).postgres_version(&manifest).await
+    {
         Ok(Some(found)) => found,
         Ok(None) => return skipped("the start of the snapshot does not tell"),
         Err(error) => return skipped(format!("the snapshot does not tell: {error:#}")),
@@ -260,9 +267,7 @@ fn is_inside(inner: &dyn Store, outer: &dyn Store) -> bool {
 fn separation(primary: &dyn Store, secondary: &dyn Store) -> Result<Finding> {
     let fix = "so one mistake can take the database and its backups";
     let buckets = primary.bucket_identity().zip(secondary.bucket_identity());
-    if primary.identity() == secondary.identity() {
-        bail!("the primary and the secondary are the same place; choose another secondary");
-    } else if buckets.is_some_and(|(a, b)| a == b) {
+    if buckets.is_some_and(|(a, b)| a == b) {
         warning(format!("both are in the same bucket, {fix}; use another, best in another account"))
     } else if is_inside(secondary, primary) || is_inside(primary, secondary) {
         warning(format!("one is inside the other, {fix}; use another disk or a bucket"))

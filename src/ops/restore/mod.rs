@@ -241,7 +241,7 @@ impl Destination {
     async fn check(&self, options: &RestoreOptions) -> Result<()> {
         match self {
             Self::Dir(dir) => datadir::target::Target::check(dir),
-            Self::Primary(primary) => seed::check(primary.bucket()?, options.dry_run).await,
+            Self::Primary(primary) => seed::check(primary.bucket_to_seed()?, options.dry_run).await,
             Self::Nowhere => Ok(()),
         }
     }
@@ -255,7 +255,7 @@ impl Destination {
     ) -> Result<(Findings, Written)> {
         let (found, new_generation) = match self {
             Self::Dir(dir) => (directory::write(source, dir.clone()).await?, None),
-            Self::Primary(primary) => seed::write(source, codec, primary.bucket()?, clock)
+            Self::Primary(primary) => seed::write(source, codec, primary.bucket_to_seed()?, clock)
                 .await
                 .map(|(found, new)| (found, Some(new)))?,
             Self::Nowhere => return Err(usage!("give --into DIR or --into-primary URL")),

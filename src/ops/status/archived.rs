@@ -66,6 +66,8 @@ pub(crate) struct Archived {
     pub bytes: u64,
     pub marked_damaged: u64,
     pub newest: Option<Entry>,
+    /// What [`Primary::state_after`] needs, where the backups are of a datadir or a tarball.
+    pub last_state: Option<Box<Entry>>,
     /// What is wrong with `newest`, or else why the last archived commit cannot be restored.
     pub defect: Option<String>,
     /// The newest backup that is not known to be damaged, and when the primary was last seen at it.
@@ -92,6 +94,12 @@ impl Archived {
             bytes: all.iter().fold(0, |sum: u64, entry| sum.saturating_add(entry.size_bytes)),
             marked_damaged: all.iter().filter(|entry| entry.damaged.is_some()).count() as u64,
             newest: all.last().cloned(),
+            last_state: catalog
+                .index
+                .last_state()
+                .filter(|it| it.source.is_some())
+                .cloned()
+                .map(Box::new),
             defect: defect(catalog, now),
             sound: sound.map(|entry| (entry.point(), entry.observed_at())),
             wal: window.and_then(|window| window.reached.clone()),
@@ -171,7 +179,9 @@ impl Archived {
         secondary: &Secondary,
     ) -> Option<Alarm> {
         let mark = match (status, state) {
-            (ArchiveStatus::Vanished, _) => return Some(Alarm::vanished(primary, secondary)),
+            (ArchiveStatus::Vanished, _) => {
+                return Some(Alarm::vanished_after(self.newest.as_ref(), primary, secondary));
+            }
             (ArchiveStatus::Replaced, State::Committed(manifest)) => {
                 self.generations.replacement_by(manifest)
             }

@@ -77,11 +77,11 @@ pub(crate) async fn run(
 ) -> Result<StatusReport> {
     let archived = Archived::read(secondary).await?;
     archived.unlisted_warning.iter().for_each(|warning| tracing::warn!("{warning}"));
-    let state = primary.state().await?;
+    let state = primary.state_after(archived.last_state.as_deref()).await?;
     let now = secondary.clock.now();
     let (status, mut wait) = archived.judge(&state, now, options.auto_accept);
     let manifest = if let State::Committed(manifest) = &state { Some(manifest) } else { None };
-    let is_new = manifest.is_some_and(|it| it.snapshot_seq() == Some(0));
+    let is_new = manifest.is_some_and(|it| it.snapshot_seq() == Some(0) || it.source.is_some());
     let mut wal_wait = None;
     if let Some(manifest) = manifest {
         let matters = |it: &&mut Wait| archived.sound.is_none() || it.lag(now) >= options.max_lag;

@@ -8,11 +8,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use chrono::TimeDelta;
-use futures::TryStreamExt;
 
 use crate::{
     commit::{Commit, Point},
-    postgres::{lsn::Lsn, records::RecordReader},
     primary::{Primary, manifest::Manifest},
     time::{Time, roughly},
 };
@@ -73,20 +71,22 @@ impl Wait {
     }
 
     async fn try_refine(&mut self, primary: &Primary, manifest: &Manifest) -> Result<()> {
-        let commit = &manifest.commit;
+        let (commit, source) = (&manifest.commit, primary.source(manifest));
         let Some(after) = &self.after else {
-            // Nothing is archived, so the data has waited at least as long as its snapshot.
-            if let Some(snapshot) = primary.bucket()?.store.head(&manifest.snapshot).await? {
-                self.since = self.since.min(snapshot.modified);
+            // Nothing is archived, so the data has waited at least as long as it has been there.
+            if let Some(time) = source.existed_at(manifest).await? {
+                self.since = self.since.min(time);
                 self.is_exact = manifest.snapshot_seq() == Some(0);
             }
             return Ok(());
         };
+        // zeropg commits after Postgres does. A datadir's WAL can grow with no commit in it.
+        let latest = manifest.source.map_or(commit.committed_at.time(), |_| chrono::Utc::now());
         if precedes(after, commit)
-            && let Some(time) = first_commit_after(after.lsn, primary, manifest).await?
+            && let Some(time) = source.first_commit_after(after.lsn, manifest).await?
             && time <= chrono::Utc::now() + CLOCK_SKEW
         {
-            (self.since, self.is_exact) = (time.min(commit.committed_at.time()), true);
+            (self.since, self.is_exact) = (time.min(latest), true);
         }
         Ok(())
     }
@@ -94,25 +94,4 @@ impl Wait {
 
 pub(super) fn precedes(point: &Point, commit: &Commit) -> bool {
     point.generation == commit.generation && point.commit_seq < commit.commit_seq
-}
-
-async fn first_commit_after(
-    archived: Lsn,
-    primary: &Primary,
-    manifest: &Manifest,
-) -> Result<Option<Time>> {
-    let start = manifest.flush_lsn.filter(|start| *start <= archived);
-    let Some((mut address, layout)) = start.zip(manifest.layout) else { return Ok(None) };
-    // Only the snapshot's end is sure to be the start of a record.
-    let mut reader = RecordReader::new(layout, address);
-    let (mut wal, mut found) = (primary.source.wal_after_snapshot(manifest).await?, None);
-    while found.is_none()
-        && let Some(bytes) = wal.try_next().await?
-    {
-        reader.push(address, &bytes, |record| {
-            found = found.or(record.commit_time.filter(|_| record.end > archived));
-        });
-        address.0 += bytes.len() as u64;
-    }
-    Ok(found)
 }

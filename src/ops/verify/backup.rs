@@ -92,11 +92,11 @@ impl<'a> Verifier<'a> {
         }
         let (mut findings, sha256, ()) = stored.inspect(&options.identities, ()).await?;
         findings.unchecked = findings.unchecked.or(entry.no_checksum_warning().map(String::from));
-        match findings.description.as_ref().map(|it| &it.commit) {
-            Some(held) if !entry.may_hold(held) => Err(damaged!(
+        match &findings.description {
+            Some(held) if !held.fits(entry) => Err(damaged!(
                 "it holds commit {} of generation {} instead",
-                held.commit_seq,
-                held.generation
+                held.commit.commit_seq,
+                held.commit.generation
             )),
             _ => Ok(Some(Reading::Whole(findings.into(), sha256))),
         }

@@ -87,7 +87,7 @@ impl Dir {
     }
 
     fn open(&self, path: &Path) -> Result<Option<(File, u64)>> {
-        self.optional(open_regular(path), "read", path)
+        self.optional(files::open_regular(path), "read", path)
     }
 
     fn stage(&self, path: &Path) -> Result<NamedTempFile> {
@@ -151,27 +151,6 @@ fn point_to_prune(role: Role, error: anyhow::Error) -> anyhow::Error {
     ))
 }
 
-/// Refuses a pipe or device before opening it, which could wait for ever.
-fn open_regular(path: &Path) -> io::Result<(File, u64)> {
-    if !fs::metadata(path)?.is_file() {
-        return Err(io::Error::other("it is not a regular file"));
-    }
-    let file = File::open(path)?;
-    let size = file.metadata()?.len();
-    Ok((file, size))
-}
-
-/// Whether a link leads to itself, or to a directory from which a walk would come back to it.
-fn is_link_cycle(link: &Path) -> bool {
-    match link.canonicalize() {
-        Ok(target) => {
-            let mut parents = link.ancestors().skip(1).filter_map(|dir| dir.canonicalize().ok());
-            parents.any(|dir| dir.starts_with(&target))
-        }
-        Err(error) => error.raw_os_error() == Some(libc::ELOOP),
-    }
-}
-
 /// Backups hold the whole database, so other users get no access.
 fn make_dir(dir: &Path) -> Result<()> {
     match DirBuilder::new().mode(0o770).create(dir) {
@@ -223,7 +202,7 @@ fn stream(file: File, size: u64, path: PathBuf) -> Download {
 
 /// A file that is in no store.
 pub(crate) fn download_file(path: &Path) -> Result<Download> {
-    let (file, size) = open_regular(path).file("read", path)?;
+    let (file, size) = files::open_regular(path).file("read", path)?;
     Ok(stream(file, size, path.into()))
 }
 
@@ -241,6 +220,10 @@ impl Store for Dir {
             Some(known.canonicalize().ok()?.iter().chain(rest).collect::<PathBuf>())
         };
         root.ancestors().find_map(resolve).as_ref().unwrap_or(&root).display().to_string()
+    }
+
+    fn local_path(&self) -> Option<&Path> {
+        Some(&self.root)
     }
 
     fn child(&self, prefix: &str) -> Result<Arc<dyn Store>> {
@@ -310,7 +293,8 @@ impl Store for Dir {
                     continue;
                 }
                 let path = entry.path();
-                if entry.file_type().is_ok_and(|it| it.is_symlink()) && is_link_cycle(&path) {
+                if entry.file_type().is_ok_and(|it| it.is_symlink()) && files::is_link_cycle(&path)
+                {
                     continue;
                 }
                 match store.optional(fs::metadata(&path), "list", &path)? {

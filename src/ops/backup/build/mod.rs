@@ -1,20 +1,23 @@
 //! Builds a commit's archive by the chosen method, and uploads it.
 
 mod datadir;
-mod source;
+mod input;
 
 use anyhow::{Context, Result};
 
-use self::{datadir::Restored, source::Source};
+use self::{datadir::Restored, input::Input};
 use super::Backup;
 use crate::{
-    archive::{format::Format, inspect::Findings, writer::Packing},
+    archive::{inspect::Findings, sink::Sink, writer::Packing},
     engine::Engine,
     entry::{Codec, Entry, Method},
-    pipeline::blocking,
+    pipeline::blocking::{self, Worker},
     primary::manifest::Manifest,
-    secondary::{keys, write::Written},
-    store::{Upload, UploadPlan},
+    secondary::{
+        keys,
+        write::{Uploader, Written},
+    },
+    store::UploadPlan,
 };
 
 /// Stores the archive and returns its entry. `None` if another run took the key first.
@@ -25,18 +28,22 @@ pub(super) async fn build(
 ) -> Result<Option<Entry>> {
     let Backup { secondary, options, .. } = backup;
     tracing::debug!("backing up commit {} from {}", manifest.commit.commit_seq, manifest.snapshot);
-    let build = Build { backup, manifest, is_taken };
+    let engine = match options.method {
+        Method::Checkpoint => Some(Engine::find(&options.engine).await?),
+        Method::Stream | Method::Datadir => None,
+    };
+    let input = Input::open(backup, manifest).await?;
+    let build = Build { backup, manifest, is_taken, url: input.url.clone() };
     let Built { codec, method, findings, written } = match options.method {
-        Method::Stream => build.stream().await?,
-        Method::Datadir => build.via_datadir(None).await?,
-        Method::Checkpoint => build.via_datadir(Some(Engine::find(&options.engine).await?)).await?,
+        Method::Stream => build.stream(input).await?,
+        Method::Datadir | Method::Checkpoint => build.via_datadir(input, engine).await?,
     };
 
     let (size, sha256) = (written.size, written.sha256);
     let Some(uploaded) = written.publish().await? else { return Ok(None) };
     findings.unchecked.iter().for_each(|warning| tracing::warn!("{warning}"));
-    let mut entry =
-        Entry::new(uploaded.key, manifest.commit.clone(), codec, size, secondary.clock.now());
+    let commit = findings.description.as_ref().map_or(&manifest.commit, |it| &it.commit);
+    let mut entry = Entry::new(uploaded.key, commit.clone(), codec, size, secondary.clock.now());
     findings.record(&mut entry);
     entry.sha256 = Some(sha256);
     entry.method = Some(method);
@@ -50,6 +57,7 @@ struct Build<'a, F> {
     backup: Backup<'a>,
     manifest: &'a Manifest,
     is_taken: F,
+    url: String,
 }
 
 /// An archive that is uploaded, and not yet published.
@@ -61,46 +69,40 @@ struct Built {
 }
 
 impl<F: Fn(&str) -> bool> Build<'_, F> {
-    async fn stream(&self) -> Result<Built> {
-        let source = Source::open(self.backup, self.manifest).await?;
-        let wal_bytes: u64 = self.manifest.segments.iter().map(|segment| segment.size()).sum();
-        // zeropg chose the snapshot's codec by sampling the same tables.
-        let codec = Format::of_key(&self.manifest.snapshot).codec;
-        let is_inflated = codec == Codec::Gzip && self.backup.options.codec == Some(Codec::None);
-        let growth = if is_inflated { 8 } else { 1 };
-        let size = source.snapshot_size().saturating_add(wal_bytes).saturating_mul(growth);
-        let (packing, upload) = self.start_upload(codec, size).await?;
-        let codec = packing.codec;
-        let stream = blocking::run(move |worker| source.stream(&worker, &packing, upload));
-        let (findings, written) = stream.await.with_context(|| self.context())?;
-        Ok(Built { codec, method: Method::Stream, findings, written })
+    async fn stream(&self, input: Input) -> Result<Built> {
+        let (codec, size) = (input.codec, input.expected_size);
+        let write = |worker: &Worker, packing: &Packing, out: Box<dyn Sink + '_>| {
+            input.stream(worker, packing, out)
+        };
+        self.upload(Method::Stream, codec, size, write).await
     }
 
     /// With an `engine`, the datadir is checkpointed before it is packed.
-    async fn via_datadir(&self, engine: Option<Engine>) -> Result<Built> {
-        let source = Source::open(self.backup, self.manifest).await?;
+    async fn via_datadir(&self, input: Input, engine: Option<Engine>) -> Result<Built> {
         let scratch = self.backup.options.scratch_dir.clone();
         let restore = blocking::run(move |worker| {
-            let restored = Restored::new(source, &worker, scratch.as_deref())?;
+            let restored = Restored::new(input, &worker, scratch.as_deref())?;
             match engine {
                 Some(engine) => restored.checkpoint(&worker, &engine),
                 None => Ok(restored),
             }
         });
         let restored = restore.await.with_context(|| self.context())?;
-        let (packing, upload) = self.start_upload(restored.codec, restored.bytes).await?;
-        let (codec, method) = (packing.codec, restored.method);
-        let pack = blocking::run(move |worker| restored.pack(worker, &packing, upload));
-        let (findings, written) = pack.await.with_context(|| self.context())?;
-        Ok(Built { codec, method, findings, written })
+        let (method, codec, size) = (restored.method, restored.codec, restored.bytes());
+        self.upload(method, codec, size, move |_, packing, out| {
+            restored.write(packing.wrap(out, None)?)
+        })
+        .await
     }
 
-    /// `codec` is used unless the options name one.
-    async fn start_upload(
+    /// Uploads what `write` writes. `codec` is used unless the options name one.
+    async fn upload(
         &self,
+        method: Method,
         codec: Codec,
         expected_size: u64,
-    ) -> Result<(Packing, Box<dyn Upload>)> {
+        write: impl FnOnce(&Worker, &Packing, Box<dyn Sink + '_>) -> Result<Findings> + Send + 'static,
+    ) -> Result<Built> {
         let Backup { secondary, options, .. } = self.backup;
         let codec = options.codec.unwrap_or(codec);
         let packing =
@@ -110,10 +112,15 @@ impl<F: Fn(&str) -> bool> Build<'_, F> {
         let key =
             Some(stem + &suffix).filter(|key| !(self.is_taken)(key)).unwrap_or(unique_key.clone());
         let upload = secondary.store.upload(UploadPlan { key, unique_key, expected_size }).await?;
-        Ok((packing, upload))
+        let built = blocking::run(move |worker| {
+            let mut uploader = Uploader::new(upload, worker.clone());
+            let findings = write(&worker, &packing, Box::new(&mut uploader))?;
+            Ok(Built { codec, method, findings, written: uploader.close()? })
+        });
+        built.await.with_context(|| self.context())
     }
 
     fn context(&self) -> String {
-        format!("cannot back up {}{}", self.backup.primary.url(), self.manifest.snapshot)
+        format!("cannot back up {}", self.url)
     }
 }
