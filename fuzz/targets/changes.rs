@@ -24,8 +24,8 @@ pub(super) fn changes(input: &[u8]) -> bool {
     };
     let mut page = next().unwrap_or_default().to_vec();
     page.resize(PAGE, 0);
-    let mut pages = CatalogPages::new(version, CommitLog::default());
-    pages.add_file(CLASS, SystemCatalog::Class, &page);
+    let mut pages = CatalogPages::new(version, CommitLog::default(), Lsn(0));
+    pages.add_file(CLASS, SystemCatalog::Class, &page[..]).unwrap();
     pages.unmapped_files();
 
     let (mut reader, mut reported, mut rows) = (ChangeReader::new(pages, Lsn(0)), 0, 0);
@@ -38,7 +38,7 @@ pub(super) fn changes(input: &[u8]) -> bool {
             reported += 1;
         }
     }
-    reader.tables();
+    reader.relations();
     reported > 0
 }
 

@@ -85,6 +85,7 @@ pub(crate) struct CommitLog {
 impl CommitLog {
     const XIDS_PER_FILE: u32 = 1 << 20;
     const COMMITTED: u8 = 1;
+    const ABORTED: u8 = 2;
 
     /// The number of the file of `pg_xact` at `path`.
     pub fn file_at(path: &str) -> Option<u32> {
@@ -96,16 +97,25 @@ impl CommitLog {
     }
 
     pub fn has_committed(&self, xid: u32) -> bool {
-        let (file, byte, shift) = Self::place(xid);
-        let byte = self.files.get(&file).and_then(|bytes| bytes.get(byte));
-        (1..=FROZEN).contains(&xid) || byte.is_some_and(|it| it >> shift & 3 == Self::COMMITTED)
+        (1..=FROZEN).contains(&xid) || self.status(xid) == Some(Self::COMMITTED)
     }
 
-    pub fn commit(&mut self, xid: u32) {
+    /// False for one that a crash ended, which has no record.
+    pub fn was_rolled_back(&self, xid: u32) -> bool {
+        xid == 0 || self.status(xid) == Some(Self::ABORTED)
+    }
+
+    pub fn complete(&mut self, xid: u32, outcome: Outcome) {
+        let status = if outcome == Outcome::Committed { Self::COMMITTED } else { Self::ABORTED };
         let (file, byte, shift) = Self::place(xid);
         let bytes = self.files.entry(file).or_default();
         bytes.resize(bytes.len().max(byte + 1), 0);
-        bytes[byte] = bytes[byte] & !(3 << shift) | Self::COMMITTED << shift;
+        bytes[byte] = bytes[byte] & !(3 << shift) | status << shift;
+    }
+
+    fn status(&self, xid: u32) -> Option<u8> {
+        let (file, byte, shift) = Self::place(xid);
+        Some(self.files.get(&file)?.get(byte)? >> shift & 3)
     }
 
     fn place(xid: u32) -> (u32, usize, u32) {

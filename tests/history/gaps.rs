@@ -75,10 +75,18 @@ fn damage_is_a_gap_and_exit_3_and_what_came_before_it_is_shown() {
     let report = history(&cold).arg("--json").run().exits(3).says("chunk 4").json();
     assert_eq!(report["transactions"], json!(all[..2]));
     assert_eq!(report["gaps"][0]["from"]["commitSeq"], all[1]["commitSeq"]);
+    assert_eq!(report["gaps"][0]["undo"], Value::Null, "the later state cannot be restored");
+
+    // A backup of the later state leads around the damage.
+    backup(&fixture::history()[6].bucket(), &cold).run().outcome("created");
+    let report = history(&cold).arg("--json").run().exits(3).json();
+    let undo = offered(report["gaps"][0]["undo"].as_str().unwrap(), &cold);
+    undo.run().ok().says("create the table public.ledger again");
 
     let cold = followed();
     cold.edit(key(&cold.entries()[0]), |bytes| bytes[100_000] ^= 1);
-    history(&cold).run().exits(3).says("base").prints("gap");
+    let run = history(&cold).run().exits(3).says("base").prints("gap");
+    assert!(!run.stdout.contains("archiver undo"), "{run}");
 }
 
 #[test]

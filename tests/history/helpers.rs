@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::support::*;
+use crate::support::{tools::tool, *};
 
 pub fn history(cold: &Bucket) -> Archiver {
     archiver(["history"]).secondary(cold)
@@ -28,4 +28,11 @@ pub fn changes(run: &Run) -> Vec<String> {
     let mut lines = run.stdout.lines();
     let column = lines.next().and_then(|heading| heading.find("CHANGES"));
     lines.map(|line| line[column.unwrap()..].to_owned()).collect()
+}
+
+/// A command that `history` offered, as it stands, to run in `dir`.
+pub fn offered(line: &str, dir: &Bucket) -> Archiver {
+    let in_dir = ["sh", "-c", r#"cd "$0" && exec "$@""#, dir.url()];
+    let words = shlex::split(line).unwrap();
+    archiver(&words[1..]).env("ARCHIVER_ENGINE_DIR", tool("engine")).under(in_dir)
 }

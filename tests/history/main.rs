@@ -5,6 +5,7 @@ mod ahead;
 mod gaps;
 mod helpers;
 mod page;
+mod rollbacks;
 mod selecting;
 mod statements;
 #[path = "../support/mod.rs"]

@@ -22,6 +22,17 @@ const search = (text) => page.getByRole('searchbox').fill(text)
 const shown = async () => Number((await page.getByRole('status').textContent()).split(' ')[0].replaceAll(',', ''))
 const chosen = () => page.locator('#details .changes').textContent()
 
+/** Each command of what is chosen, as its button copies it. */
+async function copyAll() {
+  const copied = []
+  for (const command of await page.locator('.command').all()) {
+    await command.getByRole('button').click()
+    await command.getByRole('button', { name: 'Copied' }).waitFor()
+    copied.push(await page.evaluate(() => navigator.clipboard.readText()))
+  }
+  return copied
+}
+
 /** The middle of the chart's pixels that have a color of the legend, in the band between two heights. */
 async function placeOf(color, top, bottom) {
   const x = await page.locator('#chart').evaluate((chart, [color, top, bottom]) => {
@@ -50,9 +61,17 @@ const scenarios = {
     await search('900 deleted')
     await rows.click()
     assert.match(await page.locator('code').first().textContent(), new RegExp(`^archiver undo --secondary .* --xid ${xid} `))
-    await page.locator('.command', { hasText: 'Restore' }).getByRole('button').click()
-    await page.getByRole('button', { name: 'Copied' }).waitFor()
-    return page.evaluate(() => navigator.clipboard.readText())
+    return copyAll()
+  },
+
+  async rollback() {
+    const copied = []
+    for (const text of ['ledger: 3 inserted', 'ledger: 10 inserted']) {
+      await search(text)
+      await rows.click()
+      copied.push(await copyAll())
+    }
+    return copied
   },
 
   async large() {

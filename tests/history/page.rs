@@ -2,10 +2,12 @@
 
 use std::{path::Path, process::Command};
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::{
     helpers::*,
+    rollbacks::rolled_back,
     statements::{ODD_NAME, scenario},
     support::{
         peer::Writer,
@@ -40,14 +42,34 @@ fn the_page_appears_whole_or_not_at_all() {
 
 #[test]
 #[ignore = "needs Chromium"]
-fn names_stay_text_and_a_copied_command_works() {
+fn names_stay_text_and_every_copied_command_works() {
     let (cold, out) = (scenario().bucket(), Bucket::dir());
     let all = transactions(history(&cold).arg("--html").arg(out.path("page.html")));
     let expected = json!({"count": all.len(), "oddName": ODD_NAME, "xid": all[3]["xid"]});
     let copied = in_browser("scenario", &out.path("page.html"), &expected);
-    let words = shlex::split(copied.as_str().unwrap()).unwrap();
-    let report = archiver(&words[1..]).arg("--json").run().ok().json();
-    assert_eq!(report["next"]["lsn"], all[3]["lsn"]);
+    let [undo, query, open, restore] =
+        [0, 1, 2, 3].map(|at| offered(copied[at].as_str().unwrap(), &out));
+    undo.run().ok().prints("public.users: put back 900 deleted rows");
+    assert!(out.has("undo.sql"));
+    query.run().ok().prints(&format!("(1 row, at commit {} ", all[2]["commitSeq"]));
+    let mut server = open.spawn();
+    server.wait_for_log(&format!("serving a copy of commit {} ", all[2]["commitSeq"]));
+    server.signal(Signal::INT);
+    server.wait().ok().prints("postgresql://");
+    assert_eq!(restore.arg("--json").run().ok().json()["next"]["lsn"], all[3]["lsn"]);
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn the_commands_work_where_a_rollback_gave_an_xid_out_twice() {
+    let (cold, out) = (rolled_back(), Bucket::dir());
+    let all = transactions(history(&cold).arg("--html").arg(out.path("page.html")));
+    let copied = in_browser("rollback", &out.path("page.html"), &json!({}));
+    let run = |row: usize, at: usize| offered(copied[row][at].as_str().unwrap(), &out).run().ok();
+    // A lost transaction has no undo, and its first command queries the state that had it.
+    run(0, 0).prints(&format!("(1 row, at commit {} ", all[2]["commitSeq"]));
+    run(1, 0).prints("remove 10 inserted rows");
+    run(1, 1).prints(&format!("(1 row, at commit {} ", all[0]["commitSeq"]));
 }
 
 #[test]

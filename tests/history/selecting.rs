@@ -17,6 +17,8 @@ fn destructive_keeps_what_may_have_destroyed_data() {
         "users: 700 deleted",
         "shop.orders: truncated, 3 inserted",
         "people: column body dropped",
+        "people: rewritten, column age converted",
+        "people: rewritten, column age converted",
         "store.orders: 1 deleted",
         "shop.log_a (of shop.log): 1 deleted; shop.log_b (of shop.log): 1 inserted",
         "shop.log_a (of shop.log): dropped",
@@ -32,11 +34,12 @@ fn a_table_is_found_by_any_name_that_it_had_and_by_its_parent() {
     let people = of("people");
     assert_eq!(people, of("public.users"));
     assert!(people[0].starts_with("users: 1000 inserted"), "{people:?}");
-    assert_eq!(people.last().unwrap(), "people: column body dropped");
+    assert_eq!(people.last().unwrap(), "people: rewritten, column age converted");
     assert_eq!((of("log").len(), of("shop.log_b").len()), (4, 3));
     assert_eq!(of("shop.orders").len(), 5);
     history(&cold).args(["--table", "peple"]).run().fails(1).says("the nearest name is people");
     history(&cold).args(["--table", "ordrs"]).run().fails(1).says("is shop.orders");
+    history(&cold).args(["--table", "ages"]).run().fails(1).says("ages is a materialized view");
 }
 
 #[test]
@@ -71,4 +74,20 @@ fn an_encrypted_store_reads_the_same_with_its_key_and_is_not_changed() {
     let before = || archiver(["restore", "--dry-run", "--before", &last["xid"].to_string()]);
     before().secondary(&sealed).arg("--identity").arg(&identity).run().ok();
     before().secondary(&sealed).run().fails(1).says("--identity");
+}
+
+#[test]
+fn a_full_scratch_disk_is_named_and_nothing_is_left() {
+    const MANY: &str = "DO $$ BEGIN FOR i IN 1..10000 LOOP INSERT INTO ledger (amount) VALUES (i); COMMIT; END LOOP; END $$";
+    let states = fixture::cached("many-transactions", MANY, |bucket, capture| {
+        let mut writer = peer::Writer::open(bucket);
+        capture(writer.last());
+        capture(writer.sql(MANY));
+    });
+    let (cold, dir) = (Bucket::dir(), Bucket::dir());
+    states.iter().for_each(|state| keep_up(&state.bucket(), &cold));
+    let command =
+        history(&cold).args(["--scratch-dir", dir.url(), "--html"]).arg(dir.path("page.html"));
+    command.fails_on_full_disk(&dir.path(""), 1).says("--scratch-dir");
+    assert_eq!(std::fs::read_dir(dir.url()).unwrap().count(), 0);
 }

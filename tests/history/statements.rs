@@ -63,6 +63,12 @@ const SCENARIO: &[(&str, &[&str])] = &[
       INSERT INTO people VALUES (7000)",
         &["people: rewritten, 1 inserted"]),
     ("ALTER TABLE people DROP COLUMN body", &["people: column body dropped"]),
+    ("ALTER TABLE people ALTER age TYPE numeric(9, 2)", &["people: rewritten, column age converted"]),
+    ("ALTER TABLE people ALTER age TYPE numeric(9, 2) USING 0", &["people: rewritten, column age converted"]),
+    ("ALTER TABLE people ALTER age TYPE numeric; CREATE MATERIALIZED VIEW ages AS SELECT age FROM people",
+        &["(system catalogs only)"]),
+    ("DO $$ BEGIN FOR i IN 1..200 LOOP CREATE TEMP TABLE scrap (id int); DROP TABLE scrap; END LOOP; END $$",
+        &["(system catalogs only)"]),
     ("CREATE INDEX ON people (age)", &["(system catalogs only)"]),
     ("CREATE TABLE shop.log (at int) PARTITION BY RANGE (at);
       CREATE TABLE shop.log_a PARTITION OF shop.log FOR VALUES FROM (0) TO (10);

@@ -38,7 +38,7 @@ pub(super) struct Args {
     /// Only transactions that changed this table or its partitions (repeatable)
     #[arg(long, value_name = "NAME")]
     table: Vec<String>,
-    /// Only deletes, truncates, drops, and updates of 100 rows or more
+    /// Only deletes, truncates, drops, type conversions, and updates of 100 rows or more
     #[arg(long)]
     destructive: bool,
     /// Look only at this generation of the database

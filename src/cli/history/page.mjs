@@ -5,11 +5,11 @@
 /**
  * @typedef {{time: number, commit: number, text: string}} Base
  * @typedef {Base & {kind: 'transaction', xid: number, lsn: string, flags: string, inserted: number, updated: number,
- *   deleted: number, destructive: boolean, removesAll: boolean}} Transaction
+ *   deleted: number, destructive: boolean, removesAll: boolean, timeBefore?: number, rolledBack?: boolean}} Transaction
  * @typedef {Base & {kind: 'gap', from: number, undo: string | null}} Gap
  * @typedef {{kind: 'backup', time: number, commit: number, flags: string, pins: string[]}} Backup
  * @typedef {{from: number, to: number}} Span
- * @typedef {[number, number, number, string, number, number, number, number, number, number, string]} Packed
+ * @typedef {[number, number, number, string, number, number, number, number, number, number, string, number?, boolean?]} Packed
  * @typedef {{store: string, writtenAt: number, since: number | null, until: number | null, filters: string[],
  *   commands: Record<string, string>, windows: (Span & {flags: string})[], backups: Omit<Backup, 'kind'>[]}} About
  * @typedef {{inserted: number, updated: number, deleted: number, removesAll: boolean, top: Transaction}} Bar
@@ -50,10 +50,10 @@ const state = {
 /** @returns {Transaction | Gap} */
 function unpack(/** @type {Packed | Omit<Gap, 'kind'>} */ row) {
   if (!Array.isArray(row)) return { kind: 'gap', ...row }
-  const [time, xid, commit, lsn, place, inserted, updated, deleted, destructive, removesAll, text] = row
+  const [time, xid, commit, lsn, place, inserted, updated, deleted, destructive, removesAll, text, timeBefore, rolledBack] = row
   const { flags } = about.windows[place]
   const counts = { inserted, updated, deleted }
-  return { kind: 'transaction', time, xid, commit, lsn, flags, text, ...counts, destructive: !!destructive, removesAll: !!removesAll }
+  return { kind: 'transaction', time, xid, commit, lsn, flags, text, timeBefore, rolledBack, ...counts, destructive: !!destructive, removesAll: !!removesAll }
 }
 
 /** All that was asked for, with a margin. Backups from long before the WAL would squeeze it, and are left out. */
@@ -263,16 +263,27 @@ function drawDetails() {
   const when = `${iso(chosen.time).slice(0, 23).replace('T', ' ')} UTC, commit ${chosen.commit}`
   const describe = (/** @type {string} */ title, /** @type {string} */ place, /** @type {string} */ text, /** @type {HTMLElement[]} */ commands) =>
     byId('details').replaceChildren(element('h2', '', title), element('p', 'muted', place), element('p', 'changes', text), ...commands)
-  const undo = (/** @type {string} */ line) => command('Write SQL that takes it back', `${line} --output undo.sql`)
 
   if (chosen.kind === 'transaction') {
-    const commands = [undo(`${about.commands.undo} --xid ${chosen.xid}${chosen.flags}`), ...stateCommands('just before it', ` --before ${chosen.xid}${chosen.flags}`)]
-    describe(`Transaction ${chosen.xid}`, `${when}, LSN ${chosen.lsn}`, chosen.text, commands)
+    describe(`Transaction ${chosen.xid}`, `${when}, LSN ${chosen.lsn}`, chosen.text, transactionCommands(chosen))
   } else if (chosen.kind === 'gap') {
-    describe('Gap', `${clock(chosen.from)} to ${when}`, chosen.text, chosen.undo ? [undo(chosen.undo)] : [])
+    describe('Gap', `${clock(chosen.from)} to ${when}`, chosen.text, chosen.undo ? [undoCommand(chosen.undo)] : [])
   } else {
     describe('Backup', when, chosen.pins.map((pin) => `pinned as ${pin}`).join(', '), stateCommands('of this backup', chosen.flags))
   }
+}
+
+function undoCommand(/** @type {string} */ line) {
+  return command('Write SQL that takes it back', `${line} --output undo.sql`)
+}
+
+/** After a rollback two transactions can have one XID, and then times name the states. */
+function transactionCommands(/** @type {Transaction} */ { xid, time, timeBefore, rolledBack, flags }) {
+  if (rolledBack) return stateCommands('just after it', ` --to-time ${iso(time)}${flags}`)
+  const [change, before] = timeBefore === undefined
+    ? [`--xid ${xid}`, `--before ${xid}`]
+    : [`--since ${iso(timeBefore)} --until ${iso(time)}`, `--to-time ${iso(timeBefore)}`]
+  return [undoCommand(`${about.commands.undo} ${change}${flags}`), ...stateCommands('just before it', ` ${before}${flags}`)]
 }
 
 function stateCommands(/** @type {string} */ which, /** @type {string} */ flags) {

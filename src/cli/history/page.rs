@@ -143,10 +143,7 @@ impl Page {
 /// An array, since the names of fields would be most of a large page. The script names them.
 fn transaction_row(it: &Transaction) -> Value {
     let sum = |rows: fn(&TableChange) -> u64| it.tables.iter().map(rows).sum::<u64>();
-    let removes_all = |it: &TableChange| {
-        !it.created && (it.truncated || it.dropped || !it.dropped_columns.is_empty())
-    };
-    json!([
+    let mut row = json!([
         it.time.timestamp_millis(),
         it.xid,
         it.commit_seq,
@@ -156,9 +153,13 @@ fn transaction_row(it: &Transaction) -> Value {
         sum(|it| it.updated),
         sum(|it| it.deleted),
         u8::from(it.partial || it.tables.iter().any(is_destructive)),
-        u8::from(it.tables.iter().any(removes_all)),
+        u8::from(it.tables.iter().any(TableChange::destroys_all_rows)),
         crate::text::printable(&text::changes(it)),
-    ])
+    ]);
+    if let (Some(before), Some(fields)) = (it.time_before, row.as_array_mut()) {
+        fields.extend([json!(before.timestamp_millis()), json!(it.rolled_back)]);
+    }
+    row
 }
 
 fn gap_row(gap: &Gap) -> Value {

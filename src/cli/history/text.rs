@@ -42,14 +42,17 @@ pub(super) fn changes(transaction: &Transaction) -> String {
     if transaction.partial {
         parts.push("it began before the archived WAL, and may have done more".into());
     }
-    if parts.is_empty() { "(system catalogs only)".into() } else { parts.join("; ") }
+    let mark = if transaction.rolled_back { "(lost in a rollback of the primary) " } else { "" };
+    let what = if parts.is_empty() { "(system catalogs only)".into() } else { parts.join("; ") };
+    format!("{mark}{what}")
 }
 
 fn table(change: &TableChange) -> String {
     let flag = |is_set: bool, word: &str| is_set.then(|| word.to_owned());
     let rows = |number: u64, word: &str| (number > 0).then(|| format!("{number} {word}"));
-    let columns =
-        change.dropped_columns.iter().map(|it| Some(format!("column {} dropped", Quoted(it))));
+    let column = |name: &String, what| Some(format!("column {} {what}", Quoted(name)));
+    let columns = (change.converted_columns.iter().map(|it| column(it, "converted")))
+        .chain(change.dropped_columns.iter().map(|it| column(it, "dropped")));
     let parts = [
         flag(change.created, "created"),
         change.renamed_from.as_ref().map(|name| format!("renamed from {name}")),

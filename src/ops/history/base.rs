@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    io::{Seek, Write},
+    io::{self, Read, Seek, Write},
     ops::Range,
     path::Path,
 };
@@ -62,7 +62,7 @@ pub(super) async fn read(
         let major = findings.postgres_version;
         let version = Layout::of_major(&major)
             .with_context(|| format!("this archiver does not know Postgres {major}; upgrade it"))?;
-        let (pages, missing) = collector.catalogs(version);
+        let (pages, missing) = collector.catalogs(version, redo)?;
         if missing.is_subset(&collector.moved) {
             let mut own_wal = collector.own_wal.bytes;
             own_wal.rewind()?;
@@ -98,7 +98,7 @@ impl File {
 struct Collector {
     /// The catalogs' files that an earlier read found to have other numbers than at first.
     moved: BTreeSet<FileId>,
-    files: BTreeMap<File, Vec<u8>>,
+    files: BTreeMap<File, SpooledTempFile>,
     own_wal: OwnWal,
     current: Current,
 }
@@ -139,7 +139,11 @@ impl Visitor for Collector {
     fn write(&mut self, piece: &[u8]) -> Result<()> {
         match &mut self.current {
             Current::Skipped => {}
-            Current::Kept(file) => self.files.entry(*file).or_default().extend_from_slice(piece),
+            Current::Kept(file) => {
+                let dir = &self.own_wal.dir;
+                let bytes = self.files.entry(*file).or_insert_with(|| spool::file(dir));
+                bytes.write_all(piece).file(spool::WRITING, dir)?;
+            }
             Current::Wal(address) => {
                 let OwnWal { wanted, bytes, dir, .. } = &mut self.own_wal;
                 let (start, end) = (*address, *address + piece.len() as u64);
@@ -158,31 +162,40 @@ impl Visitor for Collector {
 
 impl Collector {
     /// The catalogs that were collected, and the files of those that were passed over.
-    fn catalogs(&mut self, version: &'static Layout) -> (CatalogPages, BTreeSet<FileId>) {
+    fn catalogs(
+        &mut self,
+        version: &'static Layout,
+        redo: Lsn,
+    ) -> io::Result<(CatalogPages, BTreeSet<FileId>)> {
         let (mut commits, mut mapped) = (CommitLog::default(), Vec::new());
-        for (file, bytes) in &mut self.files {
+        for (file, spooled) in &mut self.files {
+            spooled.rewind()?;
+            let mut whole = || {
+                let mut bytes = Vec::new();
+                spooled.read_to_end(&mut bytes).map(|_| bytes)
+            };
             match *file {
-                File::Commits(number) => commits.add_file(number, std::mem::take(bytes)),
+                File::Commits(number) => commits.add_file(number, whole()?),
                 File::Map(database) => mapped.extend(
-                    SystemCatalog::mapped_files(bytes)
+                    SystemCatalog::mapped_files(&whole()?)
                         .map(|(catalog, number)| (FileId { database, number }, catalog)),
                 ),
                 File::Relation(_) => {}
             }
         }
-        let (mut pages, mut missing) = (CatalogPages::new(version, commits), BTreeSet::new());
+        let (mut pages, mut missing) = (CatalogPages::new(version, commits, redo), BTreeSet::new());
         let mut add = |pages: &mut CatalogPages, files: Vec<(FileId, SystemCatalog)>| {
-            for (id, catalog) in files {
-                let bytes = self.files.remove(&File::Relation(id));
-                if bytes.is_none() && id.number != catalog as u32 {
-                    missing.insert(id);
+            files.into_iter().try_for_each(|(id, catalog)| {
+                if let Some(spooled) = self.files.remove(&File::Relation(id)) {
+                    return pages.add_file(id, catalog, spooled);
                 }
-                pages.add_file(id, catalog, &bytes.unwrap_or_default());
-            }
+                missing.extend((id.number != catalog as u32).then_some(id));
+                pages.add_file(id, catalog, io::empty())
+            })
         };
-        add(&mut pages, mapped);
+        add(&mut pages, mapped)?;
         let unmapped = pages.unmapped_files();
-        add(&mut pages, unmapped);
-        (pages, missing)
+        add(&mut pages, unmapped)?;
+        Ok((pages, missing))
     }
 }

@@ -5,16 +5,15 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use anyhow::{Result, bail};
 
 use super::{HistoryOptions, Transaction};
-use crate::postgres::changes::table::{Table, TableChange, TableId, TableName};
+use crate::postgres::changes::table::{Table, TableChange, TableId, TableName, View};
 
 /// An update of this many rows of one table counts as destructive.
 const MANY_ROWS: u64 = 100;
 
-/// Whether rows or columns that were there before the transaction may be gone.
+/// Whether rows or values that were there before the transaction may be gone.
 pub(crate) fn is_destructive(change: &TableChange) -> bool {
-    let removes = change.deleted > 0 || change.truncated || change.dropped;
-    !change.created
-        && (removes || change.updated >= MANY_ROWS || !change.dropped_columns.is_empty())
+    change.destroys_all_rows()
+        || !change.created && (change.deleted > 0 || change.updated >= MANY_ROWS)
 }
 
 /// `--table` and `--destructive`. A name stands for every table that ever had it.
@@ -32,6 +31,8 @@ struct WantedName {
     /// The same as SQL reads it: quotes are taken off, and what had none is in lower case.
     parts: Vec<String>,
     is_found: bool,
+    /// What else than a table has this name.
+    view_kind: Option<&'static str>,
 }
 
 impl Filter {
@@ -58,8 +59,12 @@ impl Filter {
         }
     }
 
-    pub fn learn_tables(&mut self, generation: &str, tables: &[Table]) {
-        for table in tables {
+    pub fn learn_relations(&mut self, generation: &str, (tables, views): (Vec<Table>, Vec<View>)) {
+        for wanted in &mut self.wanted {
+            let view = views.iter().find(|view| wanted.matches(&view.name));
+            wanted.view_kind = view.map(|view| view.kind).or(wanted.view_kind);
+        }
+        for table in &tables {
             self.learn_name(generation, &table.name, table);
             self.known.insert(table.name.to_string());
         }
@@ -74,9 +79,13 @@ impl Filter {
 
     /// Fails for a name that no table had.
     pub fn check_names(&self) -> Result<()> {
-        let Some(WantedName { text, .. }) = self.wanted.iter().find(|it| !it.is_found) else {
+        let Some(WantedName { text, view_kind, .. }) = self.wanted.iter().find(|it| !it.is_found)
+        else {
             return Ok(());
         };
+        if let Some(kind) = view_kind {
+            bail!("{text} is a {kind}, and --table takes tables; name those that it reads from");
+        }
         let similarity = |name: &&String| {
             let unqualified = name.rsplit('.').next().unwrap_or_default();
             strsim::jaro_winkler(text, name).max(strsim::jaro_winkler(text, unqualified))
@@ -112,7 +121,7 @@ impl WantedName {
             }
         }
         parts.push(part);
-        Self { text: text.into(), parts, is_found: false }
+        Self { text: text.into(), parts, is_found: false, view_kind: None }
     }
 
     /// A shell takes quotes away, so the text as it stands counts too.

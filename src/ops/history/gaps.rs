@@ -6,7 +6,6 @@ use crate::{
     catalog::{Catalog, target::Target, window::Range},
     commit::Point,
     entry::Entry,
-    time::Stamp,
 };
 
 const NOT_FOLLOWED: &str = "no WAL was archived";
@@ -21,7 +20,8 @@ pub(crate) struct Gap {
     /// That of `to`.
     pub commit_seq: u64,
     pub reason: String,
-    /// The command that takes back all of the gap, if one state led to the other.
+    /// The command that takes back all of the gap, if one state led to the other and both can be
+    /// restored.
     pub undo: Option<String>,
     /// How many windows lie before it.
     #[serde(skip)]
@@ -36,15 +36,6 @@ impl Gap {
     /// False where the primary was rolled back, or replaced by another database.
     pub fn goes_forward(&self) -> bool {
         self.from.succession(&self.to).is_some_and(|order| order.is_lt())
-    }
-
-    /// The flags that give `undo` the states on either side.
-    pub(super) fn undo_flags(&self) -> Option<Vec<String>> {
-        let time = |point: &Point| Stamp::from(point.committed_at).to_string();
-        self.goes_forward().then(|| match self.to.commit_seq - self.from.commit_seq {
-            1 => vec!["--seq".into(), self.to.commit_seq.to_string()],
-            _ => vec!["--since".into(), time(&self.from), "--until".into(), time(&self.to)],
-        })
     }
 }
 

@@ -3,10 +3,12 @@
 mod base;
 mod filter;
 mod gaps;
+mod offers;
+mod overlaps;
 mod scan;
 mod spool;
 
-use std::path::PathBuf;
+use std::{collections::HashMap, path::PathBuf};
 
 use anyhow::{Context, Result, bail};
 use chrono::TimeDelta;
@@ -14,7 +16,9 @@ use serde::{Deserialize, Serialize};
 
 use self::{
     filter::Filter,
-    scan::{Sink, Unreadable},
+    offers::Offers,
+    overlaps::{Fate, Overlaps, Reading},
+    scan::{Place, Sink, Unreadable},
     spool::Spool,
 };
 pub(crate) use self::{filter::is_destructive, gaps::Gap};
@@ -89,6 +93,12 @@ pub(crate) struct Transaction {
     /// It began before its window did, and may have done more.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub partial: bool,
+    /// A rollback of the primary undid it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub rolled_back: bool,
+    /// Where a rollback may have given its XID out twice, a time that names the state before it.
+    #[serde(skip)]
+    pub time_before: Option<Time>,
     /// Its place in [`History::windows`].
     pub window: usize,
 }
@@ -109,23 +119,48 @@ pub(crate) struct History {
     /// The damage that hides transactions. Each is a gap too.
     pub problems: Vec<String>,
     filter: Filter,
+    overlaps: Overlaps,
     spool: Spool,
 }
 
 impl History {
     /// Gives `take` the transactions and the gaps, newest last.
     pub fn each(&mut self, mut take: impl FnMut(Event) -> Result<()>) -> Result<()> {
+        let lost_xids = self.lost_xids()?;
         let mut gaps = self.gaps.iter().peekable();
         for transaction in self.spool.read()? {
-            let transaction = transaction?;
+            let mut transaction = transaction?;
             while let Some(gap) = gaps.next_if(|gap| gap.after_windows <= transaction.window) {
                 take(Event::Gap(gap))?;
             }
-            if self.filter.keeps(&transaction) {
+            let fate = self.overlaps.fate(&transaction);
+            if fate != Fate::Repeated && self.filter.keeps(&transaction) {
+                let lost = lost_xids.get(&transaction.generation);
+                let is_shared = lost.is_some_and(|it| (it.0..=it.1).contains(&transaction.xid));
+                transaction.time_before =
+                    is_shared.then(|| self.overlaps.time_before(&transaction));
+                transaction.rolled_back = fate == Fate::RolledBack;
                 take(Event::Transaction(&transaction))?;
             }
         }
         gaps.try_for_each(|gap| take(Event::Gap(gap)))
+    }
+
+    /// By generation, the lowest and the highest XID of the transactions that a rollback undid.
+    fn lost_xids(&mut self) -> Result<HashMap<String, (u32, u32)>> {
+        let mut lost = HashMap::new();
+        if self.overlaps.is_empty() {
+            return Ok(lost);
+        }
+        for transaction in self.spool.read()? {
+            let transaction = transaction?;
+            if self.overlaps.fate(&transaction) == Fate::RolledBack {
+                let xid = transaction.xid;
+                let (low, high) = lost.entry(transaction.generation).or_insert((xid, xid));
+                (*low, *high) = (xid.min(*low), xid.max(*high));
+            }
+        }
+        Ok(lost)
     }
 }
 
@@ -143,27 +178,35 @@ pub(crate) async fn run(secondary: &Secondary, options: &HistoryOptions) -> Resu
     };
     let (catalog, objects) = load(secondary, Scope::Restore(&target)).await?;
     check_catalog(secondary, &catalog, &target)?;
-    let (windows, mut gaps) = windows_and_gaps(&catalog, &target, period);
+    let (windows, mut gaps, mut overlaps) = windows_and_gaps(&catalog, &target, period);
 
     // 2. Read each window's WAL, starting from the table names in its base.
     let (filter, spool) = (Filter::new(options), Spool::new(&options.scratch_dir));
     let (mut sink, mut problems) = (Sink { period, filter, spool }, catalog.problems.clone());
     let reader = Reader { secondary, chain: &objects.chain, target: &target, options };
+    let (mut readings, mut offers) =
+        (Vec::new(), Offers::new(&catalog, &target, secondary.clock.now()));
     for (number, (window, range)) in windows.iter().enumerate() {
-        let unreadable;
-        (sink, unreadable) = reader.read(window, (sink, number)).await?;
-        if let Some(Unreadable { after, problem }) = unreadable {
+        let (reading, unreadable);
+        (sink, (reading, unreadable)) =
+            reader.read(window, (sink, number), overlaps.reached_before(number)).await?;
+        readings.push(reading);
+        if let Some(Unreadable { after, problem, base }) = unreadable {
+            offers.add_damage(window, &after, base);
             let at = gaps.partition_point(|gap| gap.after_windows <= number);
             gaps.insert(at, Gap::new(after, range.to.clone(), problem.clone(), number + 1));
             problems.push(problem);
         }
     }
+    overlaps.finish(readings);
     sink.spool.flush()?;
     match sink.filter.check_names() {
         Err(unknown) if !windows.is_empty() && gaps.is_empty() && problems.is_empty() => {
             return Err(unknown);
         }
-        Err(unknown) => tracing::warn!("{unknown}; it may have come or gone in a gap"),
+        Err(unknown) => {
+            tracing::warn!("{unknown}; a table of that name may have come or gone in a gap")
+        }
         Ok(()) => {}
     }
 
@@ -173,7 +216,7 @@ pub(crate) async fn run(secondary: &Secondary, options: &HistoryOptions) -> Resu
         let generation = ["--generation", &gap.to.generation];
         let generation = generation.into_iter().filter(|_| has_several_generations);
         let command = |flags| options.undo.clone().with(flags).with(generation).to_string();
-        gap.undo = gap.undo_flags().map(command);
+        gap.undo = offers.undo_flags(gap).map(command);
     }
     let is_shown = |it: &&Entry| target.allows(it.generation()) && period.holds(it.committed_at());
     Ok(History {
@@ -184,6 +227,7 @@ pub(crate) async fn run(secondary: &Secondary, options: &HistoryOptions) -> Resu
         has_several_generations,
         problems,
         filter: sink.filter,
+        overlaps,
         spool: sink.spool,
     })
 }
@@ -210,7 +254,7 @@ fn windows_and_gaps<'a>(
     catalog: &'a Catalog,
     target: &Target,
     period: Period,
-) -> (Vec<(&'a Window, Range)>, Vec<Gap>) {
+) -> (Vec<(&'a Window, Range)>, Vec<Gap>, Overlaps) {
     let allowed = catalog.windows.iter().filter(|window| target.allows(window.generation()));
     let all: Vec<_> = allowed.filter_map(|window| Some((window, window.range()?))).collect();
     let reason = |window: &Window| window.broken_before.clone().or(window.header.gap.clone());
@@ -223,7 +267,10 @@ fn windows_and_gaps<'a>(
     for gap in &mut gaps {
         gap.after_windows = shown.partition_point(|at| *at < gap.after_windows);
     }
-    (shown.into_iter().map(|at| all[at].clone()).collect(), gaps)
+    let windows = shown.iter().map(|at| all[*at].clone()).collect();
+    let last_commits = catalog.generations().into_iter().filter_map(|it| catalog.last_commit(it));
+    let ranges = all.into_iter().map(|(_, range)| range).collect();
+    (windows, gaps, Overlaps::new(ranges, shown, last_commits.map(|it| it.point).collect()))
 }
 
 struct Reader<'a> {
@@ -238,28 +285,39 @@ impl Reader<'_> {
         &self,
         window: &Window,
         (mut sink, number): (Sink, usize),
-    ) -> Result<(Sink, Option<Unreadable>)> {
+        earlier_end: Option<&Point>,
+    ) -> Result<(Sink, (Reading, Option<Unreadable>))> {
         let is_idle = |from: &Point| window.end().is_some_and(|end| end.id() == from.id());
-        let Some((base, from)) =
-            self.base(window).filter(|it| !is_idle(it.1) || sink.filter.has_tables())
-        else {
-            return Ok((sink, None));
+        // Only its base's WAL shows where a new commit's history parted from the earlier one.
+        let may_diverge = |(base, from): &(&Base, &Point)| {
+            let redo = base.backup.start_lsn.unwrap_or(base.chunks.lsn);
+            earlier_end.is_some_and(|end| redo < end.lsn && end.committed_at < from.committed_at)
         };
+        let is_needed =
+            |it: &(&Base, &Point)| !is_idle(it.1) || may_diverge(it) || sink.filter.has_tables();
+        let Some((base, from)) = self.base(window).filter(is_needed) else {
+            return Ok((sink, (Reading::default(), None)));
+        };
+        let place = Place { window: number, shared_to: earlier_end.map_or(Lsn(0), |it| it.lsn) };
         let from = from.clone();
         let state =
             match base::read(self.secondary, base, window.header.layout, self.options).await {
                 Err(cause) if error::kind(&cause) == ErrorKind::Damaged => {
                     let problem = format!("the WAL's base, {}, is damaged: {cause:#}", base.backup);
-                    return Ok((sink, Some(Unreadable { after: from, problem })));
+                    let base = Some(base.backup.key.clone());
+                    return Ok((
+                        sink,
+                        (Reading::default(), Some(Unreadable { after: from, problem, base })),
+                    ));
                 }
                 state => state
                     .with_context(|| format!("cannot read the table names in {}", base.backup))?,
             };
         let wal = WalReader::new(self.chain, window, base.chunks, &self.options.identities);
         blocking::run(move |worker| {
-            let unreadable = scan::read_window(&worker, &wal, (state, from), (&mut sink, number))
+            let read = scan::read_window(&worker, &wal, (state, from), (&mut sink, place))
                 .context("cannot read the archived WAL")?;
-            Ok((sink, unreadable))
+            Ok((sink, read))
         })
         .await
     }

@@ -3,7 +3,9 @@
 use anyhow::Result;
 use bytes::Bytes;
 
-use super::{Period, Transaction, base::BaseState, filter::Filter, spool::Spool};
+use super::{
+    Period, Transaction, base::BaseState, filter::Filter, overlaps::Reading, spool::Spool,
+};
 use crate::{
     commit::Point,
     ops::restore::replay::reader::WalReader,
@@ -31,6 +33,8 @@ pub(super) struct Unreadable {
     /// The last commit whose transactions were all read.
     pub after: Point,
     pub problem: String,
+    /// The key of the base, if that is what is damaged.
+    pub base: Option<String>,
 }
 
 enum Item {
@@ -41,13 +45,21 @@ enum Item {
     Problem(String),
 }
 
+/// Which window is read.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    pub window: usize,
+    /// How far the earlier windows of its generation reached.
+    pub shared_to: Lsn,
+}
+
 /// `from` is the first commit that the base serves. Its own transactions are left out.
 pub(super) fn read_window(
     worker: &Worker,
     wal: &WalReader,
     (base, from): (BaseState, Point),
-    (sink, window): (&mut Sink, usize),
-) -> Result<Option<Unreadable>> {
+    (sink, place): (&mut Sink, Place),
+) -> Result<(Reading, Option<Unreadable>)> {
     let BaseState { version, pages, redo, mut own_wal } = base;
     let records = RecordReader::new(wal.window.layout, redo).written_by(version);
     let mut scan = Scan {
@@ -56,9 +68,10 @@ pub(super) fn read_window(
         address: redo,
         header: None,
         unnumbered: Vec::new(),
+        reading: Reading { listed: Some((from.lsn, from.lsn)), ..Reading::default() },
         reached: from,
         problem: None,
-        window,
+        place,
     };
     while let Some(piece) = chunks::read_chunk(&mut own_wal, chunks::CHUNK_BYTES)? {
         scan.read_wal(&piece);
@@ -75,9 +88,12 @@ pub(super) fn read_window(
         }
     }
     if sink.filter.has_tables() {
-        sink.filter.learn_tables(&scan.reached.generation, &scan.changes.tables());
+        sink.filter.learn_relations(&scan.reached.generation, scan.changes.relations());
     }
-    Ok(scan.problem.map(|problem| Unreadable { after: scan.reached, problem }))
+    Ok((
+        scan.reading,
+        scan.problem.map(|problem| Unreadable { after: scan.reached, problem, base: None }),
+    ))
 }
 
 fn items(worker: &Worker, wal: &WalReader) -> impl Iterator<Item = Result<Item>> + Send + use<> {
@@ -110,17 +126,25 @@ struct Scan {
     unnumbered: Vec<Transaction>,
     reached: Point,
     problem: Option<String>,
-    window: usize,
+    place: Place,
+    reading: Reading,
 }
 
 impl Scan {
     fn read_wal(&mut self, piece: &[u8]) {
         self.records.push_with_bodies(self.address, piece, |record, bytes, _| {
-            if bytes.is_empty() || self.problem.is_some() {
+            if self.problem.is_some() {
+                return;
+            }
+            self.reading.records.get_or_insert((record.start, record.end)).1 = record.end;
+            let shared = record.commit_time.filter(|_| record.end <= self.place.shared_to);
+            self.reading.shared_commits.extend(shared.map(|time| (record.end, time)));
+            if bytes.is_empty() {
                 return;
             }
             match (self.changes.read(bytes, record.end), record.commit_time) {
                 (Ok(Some(Changes { xid, tables, is_partial })), Some(time)) => {
+                    self.reading.first.get_or_insert((record.end, self.reached.committed_at));
                     self.unnumbered.push(Transaction {
                         xid,
                         time,
@@ -129,7 +153,9 @@ impl Scan {
                         generation: self.reached.generation.clone(),
                         tables,
                         partial: is_partial,
-                        window: self.window,
+                        rolled_back: false,
+                        time_before: None,
+                        window: self.place.window,
                     });
                 }
                 (Ok(_), _) => {}
@@ -155,6 +181,7 @@ impl Scan {
         let mut waiting = std::mem::take(&mut self.unnumbered).into_iter().peekable();
         for (commit_seq, end) in ends {
             while let Some(transaction) = waiting.next_if(|it| it.lsn <= end) {
+                self.reading.listed.iter_mut().for_each(|it| it.1 = transaction.lsn);
                 sink.filter.learn_from(&transaction);
                 if sink.period.holds(transaction.time) {
                     sink.spool.push(&Transaction { commit_seq, ..transaction })?;

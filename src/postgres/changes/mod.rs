@@ -10,13 +10,15 @@ mod pages;
 mod rows;
 mod summary;
 pub(crate) mod table;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 
 use self::{
     names::Names,
     summary::{Counts, Step, Summary},
-    table::{Table, TableChange},
+    table::{Table, TableChange, View},
 };
 pub(crate) use self::{pages::CatalogPages, rows::SystemCatalog};
 use super::{
@@ -88,12 +90,15 @@ impl ChangeReader {
         Ok(None)
     }
 
-    /// Every user table that there is after the records so far.
-    pub fn tables(&self) -> Vec<Table> {
-        let of = |database| {
-            Vec::from_iter(Names::new(database, self.pages.live_rows(database)).user_tables())
-        };
-        self.pages.databases().into_iter().flat_map(of).collect()
+    /// Every table and view of the user's that there is after the records so far.
+    pub fn relations(&self) -> (Vec<Table>, Vec<View>) {
+        let (mut tables, mut views) = (Vec::new(), Vec::new());
+        for database in self.pages.databases() {
+            let names = Names::new(database, self.pages.live_rows(database));
+            tables.extend(names.user_tables());
+            views.extend(names.user_views());
+        }
+        (tables, views)
     }
 
     fn add_rows(&mut self, record: &RowRecord, xid: u32, end: Lsn) {
@@ -131,9 +136,8 @@ impl ChangeReader {
 
         let changes =
             is_reported.then(|| Changes { xid, tables: self.summarize(steps), is_partial });
-        if is_commit {
-            completion.xids().for_each(|xid| self.pages.commits.commit(xid));
-        }
+        completion.xids().for_each(|xid| self.pages.commits.complete(xid, completion.outcome));
+        self.pages.sweep_if_due(end);
         completion.deleted_files.iter().for_each(|file| self.pages.remove_file(*file));
         if is_partial {
             // Only the pages have its earlier changes to the catalogs.

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::{
     pages::RowChange,
     rows::{Relation, Row},
-    table::{Table, TableId, TableName},
+    table::{Table, TableId, TableName, View},
 };
 
 /// Far more levels of partitions than anyone has. It ends a cycle in a damaged catalog.
@@ -41,7 +41,7 @@ impl Names {
             }
             Some(Row::Schema { oid, .. }) => drop(self.schemas.remove(&oid)),
             // `DROP` removes this row before the partition's own, which should still have a parent.
-            Some(Row::Parent { .. } | Row::Column { .. }) | None => {}
+            Some(Row::Parent { .. } | Row::Column(_)) | None => {}
         }
         new.into_iter().for_each(|row| self.insert(row));
     }
@@ -54,7 +54,7 @@ impl Names {
             }
             Row::Schema { oid, name } => drop(self.schemas.insert(oid, name)),
             Row::Parent { child, parent } => drop(self.parents.insert(child, parent)),
-            Row::Column { .. } => {}
+            Row::Column(_) => {}
         }
     }
 
@@ -68,6 +68,11 @@ impl Names {
 
     pub fn user_tables(&self) -> impl Iterator<Item = Table> {
         self.relations.values().filter(|it| it.is_user_table).map(|it| self.table(it))
+    }
+
+    pub fn user_views(&self) -> impl Iterator<Item = View> {
+        let view = |it: &Relation| Some(View { kind: it.view_kind?, name: self.name(it) });
+        self.relations.values().filter_map(view)
     }
 
     pub fn name(&self, relation: &Relation) -> TableName {

@@ -1,9 +1,12 @@
 //! A copy of the system catalogs' pages, which the WAL keeps up to date as recovery would.
 //!
 //! Records alone are not enough: a delete names only a slot, and an update only the bytes that
-//! differ. Pruning is not replayed, since it removes only rows that are dead anyway.
+//! differ. Pruning is not replayed: PGlite seldom vacuums, so dead rows are swept out here instead.
 
-use std::collections::{BTreeMap, HashMap};
+use std::{
+    collections::{BTreeMap, HashMap},
+    io::{self, Read},
+};
 
 use super::rows::{Relation, Row, SystemCatalog};
 use crate::postgres::{
@@ -15,10 +18,17 @@ use crate::postgres::{
     version::Layout,
 };
 
+/// The fewest new tuples that are worth a sweep.
+const SWEEP_INTERVAL: usize = 1000;
+
 pub(crate) struct CatalogPages {
     pub(super) version: &'static Layout,
     pub(super) commits: CommitLog,
     files: BTreeMap<FileId, CatalogFile>,
+    /// The base's redo point.
+    redo: Lsn,
+    /// How many more tuples may be added before the next sweep.
+    until_sweep: usize,
 }
 
 struct CatalogFile {
@@ -41,16 +51,50 @@ pub(super) struct RowChange {
 }
 
 impl CatalogPages {
-    pub fn new(version: &'static Layout, commits: CommitLog) -> Self {
-        Self { version, commits, files: BTreeMap::new() }
+    pub fn new(version: &'static Layout, commits: CommitLog, redo: Lsn) -> Self {
+        Self { version, commits, files: BTreeMap::new(), redo, until_sweep: SWEEP_INTERVAL }
     }
 
-    /// Adds a file of a base backup.
-    pub fn add_file(&mut self, file: FileId, catalog: SystemCatalog, bytes: &[u8]) {
-        let page =
-            |bytes| Page { lsn: heap::page_lsn(bytes), tuples: heap::tuples(bytes).collect() };
-        let pages = (0..).zip(bytes.chunks_exact(PAGE).map(page)).collect();
+    /// Adds a file of a base backup, a page at a time, since most of it may be dead.
+    pub fn add_file(
+        &mut self,
+        file: FileId,
+        catalog: SystemCatalog,
+        mut reader: impl Read,
+    ) -> io::Result<()> {
+        let (mut pages, mut bytes) = (HashMap::new(), [0; PAGE]);
+        for number in 0..u32::MAX {
+            match reader.read_exact(&mut bytes) {
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => break,
+                read => read?,
+            }
+            let tuples = heap::tuples(&bytes).collect();
+            let mut page = Page { lsn: heap::page_lsn(&bytes), tuples };
+            page.sweep(&self.commits, self.redo);
+            if page.is_needed(self.redo) {
+                pages.insert(number, page);
+            }
+        }
         self.files.insert(file, CatalogFile { catalog, creator: FROZEN, pages });
+        Ok(())
+    }
+
+    /// Forgets dead tuples once as many have been added as were left, so that the cost stays linear.
+    pub(super) fn sweep_if_due(&mut self, now: Lsn) {
+        if self.until_sweep > 0 {
+            return;
+        }
+        for file in self.files.values_mut() {
+            file.pages.values_mut().for_each(|page| page.sweep(&self.commits, now));
+            file.pages.retain(|_, page| page.is_needed(now));
+        }
+        self.until_sweep = self.size().max(SWEEP_INTERVAL);
+    }
+
+    /// How many pages and tuples are held.
+    pub(super) fn size(&self) -> usize {
+        let pages = self.files.values().flat_map(|file| file.pages.values());
+        pages.map(|page| 1 + page.tuples.len()).sum()
     }
 
     /// The files of the catalogs that `pg_class` names.
@@ -97,8 +141,10 @@ impl CatalogPages {
             if let Some(image) = &block.image
                 && let Some(file) = self.file(block.file)
             {
-                let tuples = heap::tuples(&image.page()?).collect();
+                let tuples: BTreeMap<_, _> = heap::tuples(&image.page()?).collect();
+                let added = tuples.len();
                 file.pages.insert(block.number, Page { lsn: end.0, tuples });
+                self.until_sweep = self.until_sweep.saturating_sub(added);
             }
         }
         Ok(())
@@ -124,6 +170,7 @@ impl CatalogPages {
                 self.follow_copy(id.database, relation, xid);
             }
         }
+        self.until_sweep = self.until_sweep.saturating_sub(changes.len());
         Some(changes)
     }
 
@@ -143,6 +190,21 @@ impl CatalogPages {
         };
         let empty = || CatalogFile { catalog, creator: FROZEN, pages: HashMap::new() };
         Some(self.files.entry(id).or_insert_with(empty))
+    }
+}
+
+impl Page {
+    /// A page that is ahead of `now` stays whole, since the records up to it still name its tuples.
+    fn sweep(&mut self, commits: &CommitLog, now: Lsn) {
+        let is_dead =
+            |it: &Tuple| commits.was_rolled_back(it.xmin) || commits.has_committed(it.xmax);
+        if self.lsn <= now.0 {
+            self.tuples.retain(|_, tuple| !is_dead(tuple));
+        }
+    }
+
+    fn is_needed(&self, now: Lsn) -> bool {
+        self.lsn > now.0 || !self.tuples.is_empty()
     }
 }
 

@@ -32,7 +32,29 @@ pub(super) enum Row {
     Relation(Relation),
     Schema { oid: u32, name: String },
     Parent { child: u32, parent: u32 },
-    Column { table: u32, name: String },
+    Column(Column),
+}
+
+/// A row of `pg_attribute`.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct Column {
+    pub table: u32,
+    pub name: String,
+    /// All that follows its name.
+    definition: Box<[u8]>,
+}
+
+impl Column {
+    /// `DROP COLUMN` keeps the column's row, under a name of this form.
+    pub fn is_dropped(&self) -> bool {
+        self.name.starts_with("........pg.dropped.")
+    }
+
+    /// Whether `ALTER COLUMN ... TYPE` led from this row to `new`. With the same type and a `USING`
+    /// it writes the same row again. Type and modifier are in the first 16 bytes in every version.
+    pub fn is_converted_to(&self, new: &Self) -> bool {
+        self == new || self.definition.get(..16) != new.definition.get(..16)
+    }
 }
 
 /// A row of `pg_class`.
@@ -45,6 +67,8 @@ pub(super) struct Relation {
     pub file: u32,
     /// Not an index, a view, a TOAST table, a temporary table or a system catalog.
     pub is_user_table: bool,
+    /// What SQL calls it, if it is a view of the user's.
+    pub view_kind: Option<&'static str>,
     pub is_partition: bool,
     /// For the copy that `VACUUM FULL` or `ALTER TABLE` fills, the table whose place it will take.
     pub copy_of: Option<u32>,
@@ -59,7 +83,11 @@ impl Row {
         };
         Some(match catalog {
             SystemCatalog::Namespace => Self::Schema { oid, name: name()? },
-            SystemCatalog::Attribute => Self::Column { table: oid, name: name()? },
+            SystemCatalog::Attribute => Self::Column(Column {
+                table: oid,
+                name: name()?,
+                definition: data.get(68..)?.into(),
+            }),
             SystemCatalog::Inherits => Self::Parent { child: oid, parent: u32_at(data, 4) },
             SystemCatalog::Class => {
                 let flags = data.get(version.class_flags_at..)?.get(..20)?;
@@ -72,15 +100,15 @@ impl Row {
                     schema: u32_at(data, 68),
                     file: u32_at(data, 88),
                     is_user_table: is_table && oid >= FIRST_USER_OID && copy_of.is_none(),
+                    view_kind: match kind {
+                        b'v' if oid >= FIRST_USER_OID => Some("view"),
+                        b'm' => Some("materialized view"),
+                        _ => None,
+                    },
                     is_partition: flags[15] != 0,
                     copy_of,
                 })
             }
         })
     }
-}
-
-/// `DROP COLUMN` keeps the column's row, under a name of this form.
-pub(super) fn is_dropped_column(name: &str) -> bool {
-    name.starts_with("........pg.dropped.")
 }

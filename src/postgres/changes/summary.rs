@@ -2,12 +2,12 @@
 //!
 //! The steps are taken in order, since a file can change hands within one transaction.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::{
     names::Names,
     pages::RowChange,
-    rows::{FIRST_USER_OID, Relation, Row, is_dropped_column},
+    rows::{Column, FIRST_USER_OID, Relation, Row},
     table::{Table, TableChange, TableName},
 };
 
@@ -38,11 +38,16 @@ pub(super) struct Summary<'a> {
     unknown: BTreeMap<u32, TableChange>,
     /// The files that it filled with a copy of some table.
     copies: HashSet<u32>,
+    /// The columns that it added, which held no earlier values.
+    added: HashSet<(u32, String)>,
+    /// By table, the columns that got a type. Their values change only if a rewrite follows.
+    converted: HashMap<u32, Vec<String>>,
 }
 
 impl<'a> Summary<'a> {
     pub fn new(names: &'a mut Names) -> Self {
-        Self { names, tables: BTreeMap::new(), unknown: BTreeMap::new(), copies: HashSet::new() }
+        let (tables, unknown, copies, added, converted) = Default::default();
+        Self { names, tables, unknown, copies, added, converted }
     }
 
     pub fn add(&mut self, step: Step) {
@@ -89,14 +94,27 @@ impl<'a> Summary<'a> {
             (Some(Row::Relation(old)), Some(Row::Relation(new))) if new.is_user_table => {
                 self.add_alteration(old, new);
             }
-            (Some(Row::Column { table, name }), Some(Row::Column { name: renamed, .. }))
-                if is_dropped_column(renamed)
-                    && !is_dropped_column(name)
-                    && self.names.with_oid(*table).is_some_and(|it| it.is_user_table) =>
+            (old, Some(Row::Column(new)))
+                if self.names.with_oid(new.table).is_some_and(|it| it.is_user_table) =>
             {
-                self.of(*table).dropped_columns.push(name.clone());
+                match old {
+                    Some(Row::Column(old)) => self.add_column_change(old, new),
+                    _ => drop(self.added.insert((new.table, new.name.clone()))),
+                }
             }
             _ => {}
+        }
+    }
+
+    fn add_column_change(&mut self, old: &Column, new: &Column) {
+        let name = new.name.clone();
+        if new.is_dropped() {
+            if !old.is_dropped() {
+                self.of(old.table).dropped_columns.push(old.name.clone());
+            }
+        } else if old.is_converted_to(new) && !self.added.contains(&(new.table, name.clone())) {
+            let converted = self.converted.entry(new.table).or_default();
+            converted.extend(Some(name).filter(|it| !converted.contains(it)));
         }
     }
 
@@ -107,7 +125,9 @@ impl<'a> Summary<'a> {
         }
         if old.file != new.file {
             let is_copy = self.copies.contains(&new.file);
+            let converted = self.converted.remove(&new.oid).filter(|_| is_copy);
             let change = self.of(new.oid);
+            change.converted_columns.extend(converted.unwrap_or_default());
             change.rewritten |= is_copy;
             change.truncated |= !is_copy;
         }

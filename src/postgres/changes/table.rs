@@ -71,4 +71,21 @@ pub(crate) struct TableChange {
     pub renamed_from: Option<TableName>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub dropped_columns: Vec<String>,
+    /// Those whose values were rewritten by `ALTER COLUMN ... TYPE`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub converted_columns: Vec<String>,
+}
+
+impl TableChange {
+    /// Whether it may have destroyed something of every row that was there before.
+    pub fn destroys_all_rows(&self) -> bool {
+        let loses_values = !self.dropped_columns.is_empty() || !self.converted_columns.is_empty();
+        !self.created && (self.truncated || self.dropped || loses_values)
+    }
+}
+
+/// Its rows are not followed.
+pub(crate) struct View {
+    pub name: TableName,
+    pub kind: &'static str,
 }
