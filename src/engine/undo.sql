@@ -1,12 +1,16 @@
 -- These temporary tables and procedures are the same in every script. The changes follow them.
 
 CREATE TEMP TABLE undo_tables (
-  number int PRIMARY KEY, label text, columns text[], key text[], was_created boolean, name regclass
+  number int PRIMARY KEY, label text, columns text[], key text[], added_columns text[], was_created boolean, name regclass
 ) ON COMMIT DROP;
 CREATE TEMP TABLE undo_rows (
   id int GENERATED ALWAYS AS IDENTITY, table_number int, before text[], after text[],
   -- In a table without a key: how many equal rows the change added or removed, and how many more there were.
-  copies bigint DEFAULT 1, other_copies bigint DEFAULT 0
+  copies bigint DEFAULT 1, other_copies bigint DEFAULT 0,
+  -- Rows with the same link are versions of one row whose key was changed, and are taken back together or not at all.
+  link text,
+  -- An inserted row's values in the columns that the change itself added.
+  added text[]
 ) ON COMMIT DROP;
 -- What each row is now: as `before`, as `after`, or `changed` since. In the end it may also be `undone` or in `conflict`.
 CREATE TEMP TABLE undo_states (id int, table_number int, state text, places tid[], whole_row text) ON COMMIT DROP;
@@ -75,8 +79,9 @@ CREATE OR REPLACE FUNCTION pg_temp.undo_lookup(target pg_temp.undo_tables) RETUR
   ), live AS (SELECT format('ARRAY[%s]::text[]', string_agg(text, ', ' ORDER BY at)) AS "values" FROM c
   ), added AS (
     -- A column that was added since holds a later write if it differs from what adding it gave to every row.
-    SELECT string_agg(format('CASE num_nulls(t.%I) WHEN 0 THEN format(''%%s'', t.%1$I) END COLLATE "default" IS DISTINCT FROM %L',
-      attname, array_to_string(attmissingval, '')), ' OR ') AS is_written
+    SELECT string_agg(format('CASE num_nulls(t.%I) WHEN 0 THEN format(''%%s'', t.%1$I) END COLLATE "default" IS DISTINCT FROM %s',
+      attname, coalesce('r.added[' || array_position(target.added_columns, attname::text COLLATE "default") || ']',
+        quote_nullable(array_to_string(attmissingval, '')))), ' OR ') AS is_written
     FROM pg_attribute WHERE attrelid = target.name AND attnum > 0 AND NOT attisdropped AND attgenerated = ''
       AND attname <> ALL (target.columns)
   )
@@ -237,13 +242,18 @@ BEGIN
   INTO switch_off, switch_on FROM pg_temp.undo_tables JOIN pg_trigger ON tgrelid = name
   WHERE CASE WHEN tgisinternal THEN tgfoid = 'unique_key_recheck'::regproc AND tgenabled = 'O' ELSE tgenabled IN ('A', 'R') END;
   EXECUTE coalesce(switch_off, '');
-  ANALYZE pg_temp.undo_rows (id, table_number);
+  ANALYZE pg_temp.undo_rows (id, table_number, link);
+  -- Every row that is new in a partition has a link, which counts only if a row left another partition for it.
+  UPDATE pg_temp.undo_rows SET link = NULL
+  WHERE link IN (SELECT link FROM pg_temp.undo_rows GROUP BY link HAVING count(before) = 0 OR count(after) = 0);
   LOOP
     DELETE FROM pg_temp.undo_states;
     FOR target IN SELECT * FROM pg_temp.undo_tables LOOP
       CALL pg_temp.undo_note_states(target);
     END LOOP;
     ANALYZE pg_temp.undo_states (id, table_number, state);
+    UPDATE pg_temp.undo_states SET state = 'changed' WHERE id IN (SELECT id FROM pg_temp.undo_rows WHERE link IN (
+      SELECT link FROM pg_temp.undo_rows JOIN pg_temp.undo_states USING (id) WHERE link IS NOT NULL GROUP BY link HAVING min(state) <> max(state)));
     -- Each attempt that meets conflicts is rolled back, and the next leaves those rows out.
     skipped := '{}';
     LOOP
@@ -257,7 +267,8 @@ BEGIN
         EXIT WHEN conflicts = '{}';
         RAISE SQLSTATE 'UNDO1';
       EXCEPTION WHEN SQLSTATE 'UNDO1' THEN
-        skipped := skipped || conflicts;
+        skipped := skipped || conflicts || ARRAY(SELECT id FROM pg_temp.undo_rows
+          WHERE link IN (SELECT link FROM pg_temp.undo_rows WHERE id IN (SELECT unnest(conflicts))));
       END;
     END LOOP;
     INSERT INTO pg_temp.undo_results AS earlier
@@ -276,11 +287,11 @@ RETURNS TABLE ("table" text, undone int, already_undone int, changed_since int, 
 DECLARE
   root regclass;
 BEGIN
-  -- An update of a key or of a partition key looks like a delete and an insert, and here only the delete was taken back.
+  -- An update of a key that left no trace looks like a delete and an insert, and here only the delete was taken back.
   FOR root IN
     SELECT coalesce(pg_partition_root(name), name)
     FROM pg_temp.undo_tables JOIN pg_temp.undo_rows ON table_number = number JOIN pg_temp.undo_results USING (id)
-    GROUP BY 1 HAVING bool_or(after IS NULL AND state = 'undone') AND bool_or(before IS NULL AND state <> 'undone') ORDER BY 1
+    WHERE link IS NULL GROUP BY 1 HAVING bool_or(after IS NULL AND state = 'undone') AND bool_or(before IS NULL AND state <> 'undone') ORDER BY 1
   LOOP
     RAISE WARNING '%: look for duplicates, since a row that came back may be an older version of one that was changed again', root;
   END LOOP;

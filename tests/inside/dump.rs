@@ -42,18 +42,25 @@ fn revoked_privileges_and_children_are_written_and_stored_settings_are_named() {
         "CREATE ROLE clerk; CREATE ROLE guest; CREATE TYPE mood AS ENUM ('sad');
          REVOKE USAGE ON SCHEMA public FROM PUBLIC; GRANT CREATE ON SCHEMA public TO PUBLIC;
          REVOKE ALL ON TYPE mood FROM PUBLIC; GRANT USAGE ON TYPE mood TO clerk;
+         REVOKE TEMPORARY ON DATABASE postgres FROM PUBLIC; GRANT CREATE ON DATABASE postgres TO clerk;
+         GRANT EXECUTE ON FUNCTION pg_read_file(text) TO clerk;
+         CREATE MATERIALIZED VIEW moods AS SELECT 'sad'::mood;
          ALTER ROLE clerk SET work_mem = '8MB'; ALTER DATABASE postgres SET lock_timeout = '9s';
          CREATE TABLE animals (name text); CREATE TABLE cats () INHERITS (animals); INSERT INTO cats VALUES ('tom')",
     );
     app.command(&["dump", "--table", "animals"]).run().ok().prints("INSERT INTO public.cats");
     let run = app.command(&["dump"]).run().ok().says("`ALTER ROLE clerk SET work_mem` is left out");
+    assert_eq!(run.stderr.matches("built-in").count(), 1, "{run}");
+    let run = run.says("privileges on the built-in function pg_catalog.pg_read_file(");
+    app.command(&["dump", "--table", "moods"]).run().fails(2).says("moods is a materialized view");
     let dump = run.says("`ALTER DATABASE postgres SET lock_timeout` is left out").stdout;
     other.must("transaction", &dump);
     let privileges = other.read(
         "SELECT concat(has_schema_privilege('guest', 'public', 'USAGE'), has_schema_privilege('guest', 'public', 'CREATE'),
-           has_type_privilege('guest', 'mood', 'USAGE'), has_type_privilege('clerk', 'mood', 'USAGE')) AS held",
+           has_type_privilege('guest', 'mood', 'USAGE'), has_type_privilege('clerk', 'mood', 'USAGE'),
+           has_database_privilege('guest', 'postgres', 'TEMPORARY'), has_database_privilege('clerk', 'postgres', 'CREATE')) AS held",
     );
-    assert_eq!(privileges[0]["held"], "ftft");
+    assert_eq!(privileges[0]["held"], "ftftft");
 }
 
 #[test]

@@ -41,17 +41,25 @@ fn an_unknown_xid() {
 fn an_xid_that_two_generations_have() {
     let mut apps = [(); 2].map(|()| crate::app::App::start(PGLITE));
     let cold = Bucket::dir();
-    let xids = apps.each_mut().map(|app| {
+    let xids = [0, 1].map(|at| {
+        let app = &mut apps[at];
         app.cold = Bucket::at(cold.url());
-        app.write("CREATE TABLE t AS SELECT 1 AS id");
+        app.write(&format!("CREATE TABLE t AS SELECT {at} AS id"));
         app.write("DELETE FROM t RETURNING pg_current_xact_id()::text AS xid").rows[0]["xid"].take()
     });
     assert_eq!(xids[0], xids[1]);
-    let undo = apps[0].command(&["undo", "--xid", xids[0].as_str().unwrap()]);
-    let run = undo.run().fails(2).says("more than one transaction");
-    let hints = run.hints();
-    assert_eq!(hints.len(), 2, "{run}");
-    archiver(&hints[0]).run().ok().prints("public.t: put back 1 deleted row");
+    let xid = xids[0].as_str().unwrap();
+    let choices = |args: &[&str]| {
+        let hints = apps[0].command(args).run().fails(2).says("more than one transaction").hints();
+        Vec::from_iter(hints.iter().map(|hint| archiver(hint).run().ok()))
+    };
+    let scripts = choices(&["undo", "--xid", xid]);
+    let answers = choices(&["query", "--json", "--before", xid, "TABLE t"]);
+    assert_eq!((scripts.len(), answers.len()), (2, 2));
+    for (at, (script, answer)) in scripts.into_iter().zip(answers).enumerate() {
+        script.prints("public.t: put back 1 deleted row").prints(&format!("ARRAY['{at}']"));
+        assert_eq!(answer.json()["rows"][0]["id"], at);
+    }
 }
 
 #[test]

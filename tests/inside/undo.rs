@@ -15,6 +15,11 @@ fn counts(table: &str, [undone, already, changed, conflict]: [u32; 4]) -> Value 
     json!({"table": table, "undone": undone, "already_undone": already, "changed_since": changed, "in_conflict": conflict})
 }
 
+fn rows_of(app: &mut App, table: &str) -> Value {
+    let sql = format!("SELECT string_agg(t::text, ' ' ORDER BY t::text) AS rows FROM {table} t");
+    app.read(&sql)[0]["rows"].take()
+}
+
 #[test]
 fn one_transaction_of_an_encrypted_commit_is_taken_back_and_its_neighbours_stay() {
     let (mut app, dir) = (App::start(PGLITE), Bucket::dir());
@@ -126,7 +131,7 @@ fn no_later_write_is_lost_and_no_row_gets_another_parent() {
     let warnings = answer["warnings"].as_array().unwrap().iter().map(|it| it.as_str().unwrap());
     let doubled: Vec<_> =
         warnings.filter_map(|it| it.split_once(": look for duplicates")).map(|it| it.0).collect();
-    assert_eq!(doubled, ["events", "renumbered"]);
+    assert_eq!(doubled, ["replaced"]);
 
     let once = app.read(CONTENTS);
     for (table, rows) in [
@@ -139,10 +144,13 @@ fn no_later_write_is_lost_and_no_row_gets_another_parent() {
         ("box", "(1,old,later)"),
         ("links", "(1,notes) (2,notes)"),
         ("kittens", "(tom)"),
+        ("events", "(1,closed,later) (2,open,old)"),
+        ("renumbered", "(102,later) (104,bad) (201,bad) (4,later) (5,old) (6,old)"),
+        ("shifted", "(2,a) (9,b)"),
+        ("keyless", "(a,3) (b,1)"),
+        ("replaced", "(1) (3)"),
     ] {
-        let sql =
-            format!("SELECT string_agg(t::text, ' ' ORDER BY t::text) AS rows FROM {table} t");
-        assert_eq!(app.read(&sql)[0]["rows"], rows, "{table}");
+        assert_eq!(rows_of(&mut app, table), rows, "{table}");
     }
     app.must("transaction", &script);
     assert_eq!(app.read(CONTENTS), once);
@@ -156,8 +164,7 @@ fn what_cannot_be_taken_back_is_named_and_a_partial_script_says_so() {
     dir.put("undo.sql", "earlier");
     let undo = |more: &[&str]| app.command(&["undo", "--seq", &bad.seq]).args(more).run();
     let run = undo(&["--output", dir.path("undo.sql").to_str().unwrap()]).fails(1);
-    run.says("the table public.a was altered: it had `gone text`")
-        .says("and changes to its rows are not taken back");
+    run.says("the table public.a was altered: it had `gone text`").says("--allow-partial");
     assert_eq!((dir.keys().len(), dir.get("undo.sql")), (1, b"earlier".to_vec()));
     assert!(!undo(&["--table", "b"]).ok().stdout.contains("PARTIAL"));
 
@@ -165,6 +172,66 @@ fn what_cannot_be_taken_back_is_named_and_a_partial_script_says_so() {
     assert!(partial.starts_with("-- PARTIAL SCRIPT"), "{partial:.300}");
     assert_eq!(app.write(&partial).rows, json!([counts("public.b", [2, 0, 0, 0])]));
     assert_eq!(app.read("TABLE b"), json!([{"id": 1, "wiped": "x"}]));
+}
+
+#[test]
+fn the_rows_of_an_altered_table_are_taken_back_as_far_as_its_columns_allow() {
+    let mut app = App::start(PGLITE);
+    let parts: Vec<_> = include_str!("altered-tables.sql").split("\n\n").collect();
+    app.write(parts[0]);
+    let bad = app.write(parts[1]);
+    let undo = || app.command(&["undo", "--seq", &bad.seq]);
+    undo().run().fails(1).says("the table public.grown was altered");
+    let run = undo().arg("--allow-partial").run().exits(1);
+    let heading = run.stdout.split_once("-- Takes back").unwrap().0;
+    for left in [
+        "PARTIAL SCRIPT",
+        "the index public.shrunk_gone_idx was dropped",
+        "the values in the column price of public.converted were converted",
+        "1 row of public.converted was changed and cannot go back, since the column price has another",
+        "2 rows of public.required were changed and cannot go back, since the column body no longer",
+        "2 rows of public.demanding were changed and cannot go back, since the new column more needs",
+        "the table public.swapped traded names with another",
+    ] {
+        assert!(heading.contains(left), "{left}\n{heading}");
+    }
+    for _ in 0..2 {
+        app.must("transaction", &run.stdout);
+        for (table, rows) in [
+            ("grown", "(1,a,new) (2,b,set)"),
+            ("shrunk", "(1,a) (2,b)"),
+            ("moved", "(1,a) (2,b)"),
+            ("widened", "(1,a) (2,b)"),
+            ("converted", "(2,b,2.50)"),
+            ("required", "(2,filled) (3,c)"),
+            ("demanding", "(2,b,7) (3,c,7)"),
+            ("rebuilt", "(1,a,) (2,b,copied)"),
+            ("swapped", "(1)"),
+        ] {
+            assert_eq!(rows_of(&mut app, table), rows, "{table}");
+        }
+    }
+}
+
+#[test]
+fn since_and_until_take_times_and_pins() {
+    let mut app = App::start(PGLITE);
+    app.write("CREATE TABLE t AS SELECT generate_series(1, 4) AS id");
+    let times = [1, 2, 3, 4].map(|id| {
+        app.write(&format!("DELETE FROM t WHERE id = {id}"));
+        backup(&app.primary, &app.cold).args(["--pin", &format!("without-{id}")]).run().ok();
+        app.primary.json(MANIFEST)["committedAt"].as_str().unwrap().to_owned()
+    });
+    for (change, rows) in [
+        (&["--since", &times[2]][..], "(4)"),
+        (&["--since", "without-1", "--until", "pin:without-2"], "(2) (4)"),
+        (&["--since", &times[1], "--until", &times[2]], "(2) (3) (4)"),
+    ] {
+        let run = app.command(&["undo"]).args(change).run().ok().says("put back 1 deleted row");
+        app.must("read", &run.stdout);
+        assert_eq!(rows_of(&mut app, "t"), rows, "{change:?}");
+    }
+    app.command(&["undo", "--since", "without-9"]).run().fails(1).says("without-9");
 }
 
 #[test]

@@ -1,4 +1,5 @@
 // Writes the database, or some of its tables, as SQL. Rows pass through a batch at a time.
+import { FIRST_USER_OID } from './definitions.mjs'
 import { Failure, announce, emit } from './replies.mjs'
 import { inCreationOrder, readSchema } from './schema.mjs'
 import { BEGIN_READING, BEGIN_SCRIPT, literal, write } from './sql.mjs'
@@ -20,6 +21,24 @@ const STORED_SETTINGS = `
     WHEN setdatabase = 0 THEN 'ROLE ALL' END, 'DATABASE ' || quote_ident(datname), ' SET ', split_part(setting, '=', 1))
   FROM pg_db_role_setting LEFT JOIN pg_database d ON d.oid = setdatabase, unnest(setconfig) setting
   WHERE setdatabase = 0 OR datname = current_database() ORDER BY 1`
+
+/** As statements for `format`, since the database that loads the dump has a name of its own. `template1` starts without TEMPORARY. */
+const DATABASE_PRIVILEGES = `
+  SELECT statement FROM pg_database d, LATERAL (
+    SELECT format('REVOKE %s ON DATABASE %%I FROM PUBLIC', privilege) FROM unnest('{CONNECT,TEMPORARY}'::text[]) privilege
+    WHERE NOT has_database_privilege('public', d.oid, privilege) AND (datname, privilege) <> ('template1', 'TEMPORARY')
+    UNION ALL SELECT format('GRANT %s ON DATABASE %%I TO %s%s', privilege_type,
+      CASE grantee WHEN 0 THEN 'PUBLIC' ELSE replace(grantee::regrole::text, '%', '%%') END, CASE WHEN is_grantable THEN ' WITH GRANT OPTION' END)
+    FROM aclexplode(coalesce(datacl, acldefault('d', datdba))) WHERE grantee >= ${FIRST_USER_OID} OR grantee = 0 AND privilege_type = 'CREATE'
+  ) statements(statement) WHERE datname = current_database() ORDER BY 1`
+
+/** Those of Postgres's own functions and tables whose privileges are not as they were at first. */
+const BUILT_IN_PRIVILEGES = `
+  SELECT type || ' ' || identity FROM (
+    SELECT tableoid, oid, proacl, acldefault('f', proowner) FROM pg_proc WHERE pronamespace = 'pg_catalog'::regnamespace
+    UNION ALL SELECT tableoid, oid, relacl, acldefault('r', relowner) FROM pg_class WHERE relnamespace = 'pg_catalog'::regnamespace
+  ) own(catalog, id, acl, usual) LEFT JOIN pg_init_privs ON (classoid, objoid, objsubid) = (catalog, id, 0), pg_identify_object(catalog, id, 0)
+  WHERE id < ${FIRST_USER_OID} AND NOT (acl @> coalesce(initprivs, usual) AND coalesce(initprivs, usual) @> acl) ORDER BY 1`
 
 /**
  * The tables with their parts, but for a part that needs another table, such as a foreign key.
@@ -67,7 +86,7 @@ export default async function dump(cluster, { tables: names, database }) {
   announce('reading the schema')
   await run(pg, BEGIN_READING)
   const [schema, allTables, isWhole] = [await readSchema(pg), await readTables(pg), names.length === 0]
-  const tables = isWhole ? allTables : chooseTables(allTables, names)
+  const tables = isWhole ? allTables : chooseTables(allTables, names, schema)
   const wanted = isWhole ? schema : partsOf(schema, tables)
   const unsupported = wanted.filter((it) => it.kind === 'unsupported').map((it) => it.label)
   if (unsupported.length > 0) {
@@ -80,6 +99,7 @@ export default async function dump(cluster, { tables: names, database }) {
     if (files.length > 0) warn(`the database ${name} has tables too, and is left out; dump it with --database`)
   }
   for (const [setting] of isWhole ? await select(pg, STORED_SETTINGS) : []) warn(`\`${setting}\` is left out; set it again by hand`)
+  for (const [name] of isWhole ? await select(pg, BUILT_IN_PRIVILEGES) : []) warn(`privileges on the built-in ${name} are left out; set them again by hand`)
 
   write(`${BEGIN_SCRIPT}SET LOCAL client_min_messages = warning;\n\n`)
   for (const { sql, properties } of early) write(`${sql}${properties}\n\n`)
@@ -96,6 +116,9 @@ export default async function dump(cluster, { tables: names, database }) {
   const populated = (await select(pg, "SELECT oid::regclass FROM pg_class WHERE relkind = 'm' AND relispopulated")).flat()
   for (const { identity } of [...early, ...late].filter((it) => it.kind === 'view' && populated.includes(it.identity))) {
     write(`REFRESH MATERIALIZED VIEW ${identity};\n`)
+  }
+  for (const [statement] of isWhole ? await select(pg, DATABASE_PRIVILEGES) : []) {
+    write(`DO ${literal(`BEGIN EXECUTE format(${literal(statement)}, current_database()); END`)};\n`)
   }
   write('\nCOMMIT;\n')
 }

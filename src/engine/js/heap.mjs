@@ -9,8 +9,10 @@ const PAGE = 8192
 const PAGES_PER_FILE = 131072
 const PAGES_PER_READ = 128
 const [PAGE_LOWER, PAGE_HEADER] = [12, 24]
-const LINE_POINTER_NORMAL = 1
-const [XMIN, XMAX, INFOMASK, AFTER_INFOMASK] = [0, 4, 20, 22]
+const [LINE_POINTER_NORMAL, LINE_POINTER_REDIRECT] = [1, 2]
+const [XMIN, XMAX, NEXT_VERSION, INFOMASK, AFTER_INFOMASK] = [0, 4, 12, 20, 22]
+/** The item number that stands for the next version of a row that went to another partition. */
+const MOVED_PARTITIONS = 0xfffd
 /** Readers set these bits to remember that a transaction has ended. */
 const HINT_BITS = 0x0f00
 const XMAX_IS_MULTI = 0x1000
@@ -88,5 +90,42 @@ export function* changedPlaces(paths, differs) {
       yield `'{${tids.join(',')}}'::tid[]`
       tids = []
     }
+  }
+}
+
+/**
+ * Follows a row through its updates in the later copy of a table. The result is the place of its last version, `'moved'` if
+ * it went to another partition, or nothing if it was not updated or Postgres has pruned the trace.
+ * @param {string} path @param {(xid: number) => boolean} differs
+ */
+export function versionFollower(path, differs) {
+  /** Old and new versions are mostly on two pages at a time. @type {Map<number, Buffer>} */
+  const pages = new Map()
+  const pageAt = (/** @type {number} */ number) => {
+    if (pages.size > PAGES_PER_READ) pages.clear()
+    const page = pages.get(number) ?? Buffer.alloc(PAGE)
+    if (!pages.has(number)) readPages(path, number, page)
+    pages.set(number, page)
+    return page
+  }
+  return (/** @type {string} */ place, /** @type {number} */ xmin) => {
+    let [number, item] = place.slice(1, -1).split(',').map(Number)
+    const pointer = item <= itemCount(pageAt(number)) ? pageAt(number).readUInt32LE(PAGE_HEADER + 4 * (item - 1)) : 0
+    const isRedirect = ((pointer >> 15) & 3) === LINE_POINTER_REDIRECT
+    if (isRedirect) item = pointer & 0x7fff
+    let tuple = tupleAt(pageAt(number), item - 1)
+    if (!isRedirect && tuple?.readUInt32LE(XMIN) !== xmin) return undefined
+    for (const seen = new Set(); tuple && !seen.has(`${number},${item}`); ) {
+      seen.add(`${number},${item}`)
+      const [high, low, nextItem] = [0, 2, 4].map((at) => tuple?.readUInt16LE(NEXT_VERSION + at) ?? 0)
+      const [xmax, isMulti] = [tuple.readUInt32LE(XMAX), (tuple.readUInt16LE(INFOMASK) & XMAX_IS_MULTI) !== 0]
+      if (nextItem === MOVED_PARTITIONS && (isMulti || differs(xmax))) return 'moved'
+      tuple = nextItem === MOVED_PARTITIONS || nextItem === 0 ? undefined : tupleAt(pageAt(high * 0x10000 + low), nextItem - 1)
+      const writer = tuple?.readUInt32LE(XMIN) ?? 0
+      if (!differs(writer) || !(isMulti || writer === xmax)) break
+      number = high * 0x10000 + low
+      item = nextItem
+    }
+    return `(${number},${item})` === place ? undefined : `(${number},${item})`
   }
 }

@@ -8,7 +8,16 @@ import { select } from './wire.mjs'
 
 /**
  * @typedef {import('./wire.mjs').Postgres} Postgres
- * @typedef {{ number: number, name: string, quoted: string, isGenerated: boolean }} TableColumn
+ *
+ * @typedef {object} TableColumn
+ * @property {number} number
+ * @property {string} name
+ * @property {string} quoted
+ * @property {string} type As SQL spells it, with its modifier.
+ * @property {boolean} isGenerated
+ * @property {boolean} isNotNull
+ * @property {boolean} hasDefault
+ * @property {boolean} choosesPartition Whether it is in the partition key of a table that this is a partition of.
  *
  * @typedef {object} Table
  * @property {string} id As in `SchemaObject`.
@@ -19,6 +28,7 @@ import { select } from './wire.mjs'
  * @property {boolean} isOfExtension
  * @property {string | null} userRows For an extension's table, the clause that selects the rows that it does not make itself.
  * @property {string[]} ancestors The ids of the tables that it is a partition of, or inherits from.
+ * @property {string | null} partitionRoot The name of the topmost table that it is a partition of.
  * @property {TableColumn[]} columns
  * @property {string[]} key The columns of its primary key, or else of a unique index that allows no NULL.
  */
@@ -32,8 +42,12 @@ export async function readTables(pg) {
       'userRows', (SELECT extcondition[array_position(extconfig, c.oid)] FROM pg_extension WHERE c.oid = ANY (extconfig)),
       'ancestors', ARRAY(WITH RECURSIVE line(id) AS (SELECT c.oid UNION SELECT inhparent FROM pg_inherits JOIN line ON inhrelid = id)
         SELECT id::text FROM line),
+      'partitionRoot', CASE WHEN relispartition THEN pg_partition_root(c.oid)::text END,
       'columns', ARRAY(SELECT json_build_object('number', attnum, 'name', attname, 'quoted', quote_ident(attname),
-          'isGenerated', attgenerated <> '')
+          'type', format_type(atttypid, atttypmod), 'isGenerated', attgenerated <> '', 'isNotNull', attnotnull,
+          'hasDefault', atthasdef OR attidentity <> '', 'choosesPartition', relispartition AND attname IN (
+            SELECT k.attname FROM pg_partition_ancestors(c.oid), pg_attribute k JOIN pg_depend
+              ON (classid, objid, objsubid, refobjid, deptype) = (c.tableoid, k.attrelid, k.attnum, k.attrelid, 'i') WHERE k.attrelid = relid))
         FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped ORDER BY attnum),
       'key', coalesce((SELECT array_agg(attname) FROM pg_index, unnest(indkey[:indnkeyatts - 1]) part
         LEFT JOIN pg_attribute ON attrelid = c.oid AND attnum = part
@@ -47,8 +61,11 @@ export async function readTables(pg) {
   })
 }
 
-/** The tables that the user named, with their partitions and children. @param {Table[]} tables @param {string[]} names */
-export function chooseTables(tables, names) {
+/**
+ * The tables that the user named, with their partitions and children.
+ * @param {Table[]} tables @param {string[]} names @param {import('./schema.mjs').SchemaObject[]} schema
+ */
+export function chooseTables(tables, names, schema) {
   const chosen = names.flatMap((name) => {
     const exact = tables.filter((it) => it.name === name)
     const found = exact.length > 0 ? exact : tables.filter((it) => it.spellings.includes(name))
@@ -57,6 +74,8 @@ export function chooseTables(tables, names) {
       throw new Failure('usage', `more than one table is called ${name}; choose from ${distinct(found).join(', ')}`)
     }
     if (found.length > 0) return found.map((it) => it.id)
+    const view = schema.find((it) => it.kind === 'view' && [it.identity, it.address[1].join('.'), it.address[1][1]].includes(name))
+    if (view) throw new Failure('usage', `${name} is a ${view.type}, and --table takes tables; name those that it reads from`)
     const all = distinct(tables)
     const others = all.length === 0 ? 'none' : all.slice(0, 20).join(', ') + (all.length > 20 ? ', ...' : '')
     throw new Failure('usage', `there is no table ${name}; the database has ${others}`)

@@ -29,33 +29,38 @@ export function planSchema(before, after, tables) {
   /** An object that was dropped and made again counts as the same one. @type {(it: SchemaObject, other: typeof old) => SchemaObject | undefined} */
   const counterpart = (it, other) => other.byId.get(it.id) ?? other.byLabel.get(it.label)
   const irreversible = []
-  /** The ids of tables whose rows cannot be compared. @type {Set<string>} */
+  /** The ids of tables whose definitions differ. @type {Set<string>} */
   const altered = new Set()
 
   for (const was of old.wanted) {
     const became = counterpart(was, now)
     if (!became || (became.label === was.label && became.sql + became.properties === was.sql + was.properties)) continue
     if (was.kind === 'table' && was.sql !== became.sql) altered.add(was.id).add(became.id)
-    else if (altered.has(was.table ?? '')) continue
+    // A part that is still there follows its table's names.
+    else if (altered.has(was.table ?? '') && was.id === became.id) continue
     const what = became.label === was.label ? `altered${difference(was, became)}` : `renamed to ${became.identity}`
-    const rows = altered.has(was.id) ? ', and changes to its rows are not taken back' : ''
-    irreversible.push(`the ${was.label} was ${what}${rows}`)
+    irreversible.push(`the ${was.label} was ${what}`)
   }
 
   const isIntact = (/** @type {SchemaObject} */ it) => !altered.has(it.table ?? '')
   const isMissing = (/** @type {SchemaObject} */ it) => !counterpart(it, now)
   const dropped = inCreationOrder(old.wanted.filter((it) => isMissing(it) && isIntact(it)), (it) => !isMissing(it))
   const recreated = dropped.filter((it) => it.kind !== 'unsupported')
-  irreversible.push(...dropped.filter((it) => it.kind === 'unsupported').map((it) => `the ${it.label} was dropped`))
+  // A dropped part of an altered table may no longer fit it. A new part may have taken its place, and so stays.
+  const lostParts = old.wanted.filter((it) => isMissing(it) && !isIntact(it))
+  irreversible.push(...[...dropped.filter((it) => it.kind === 'unsupported'), ...lostParts].map((it) => `the ${it.label} was dropped`))
+  const incomplete = new Set(old.wanted.filter((it) => lostParts.some((part) => part.table === it.id)).map((it) => counterpart(it, now)?.id))
+  const isStaying = (/** @type {SchemaObject} */ it) => it.table !== undefined && incomplete.has(it.table)
 
   const isNew = (/** @type {SchemaObject} */ it) => !counterpart(it, old)
-  const created = inCreationOrder(now.wanted.filter((it) => isNew(it) && isIntact(it)), (it) => !isNew(it)).reverse()
+  const created = inCreationOrder(now.wanted.filter((it) => isNew(it) && !isStaying(it)), (it) => !isNew(it) || isStaying(it)).reverse()
   const newTables = new Set(created.filter((it) => it.id === it.table).map((it) => it.id))
   const goesWithAnother = (/** @type {SchemaObject} */ it) =>
     (it.id !== it.table && newTables.has(it.table ?? '')) ||
     (it.kind === 'domain constraint' && [...it.needs].some((domain) => domain.kind === 'type' && isNew(domain)))
   const removed = created.filter((it) => !goesWithAnother(it))
-  irreversible.push(...removed.filter((it) => !DROPPABLE.includes(it.kind)).map((it) => `the ${it.label} was created`))
+  const staying = [...removed.filter((it) => !DROPPABLE.includes(it.kind)), ...now.wanted.filter((it) => isNew(it) && isStaying(it))]
+  irreversible.push(...staying.map((it) => `the ${it.label} was created`))
 
   // A table that comes back is made whole while it is empty. A rule on another table's rows waits until those are back.
   const backTables = new Set(recreated.filter((it) => it.kind === 'table').map((it) => it.id))
@@ -64,7 +69,6 @@ export function planSchema(before, after, tables) {
   const isPartOfTable = (/** @type {SchemaObject} */ it) => it.table !== undefined && it.kind !== 'table'
   return {
     irreversible,
-    altered,
     dropFirst: droppable.filter(isPartOfTable),
     createFirst: early,
     createLast: recreated.filter((it) => !early.includes(it)),

@@ -8,6 +8,7 @@ import { BEGIN_READING, BEGIN_SCRIPT, comment, dollarQuoted, literal, textArray,
 import { chooseTables, otherDatabases, readSequences, readTables } from './tables.mjs'
 import { writeRowChanges } from './undo-rows.mjs'
 import { planSchema } from './undo-schema.mjs'
+import { pairTables } from './undo-tables.mjs'
 import { run, select } from './wire.mjs'
 
 /**
@@ -77,26 +78,30 @@ export default async function undo(cluster, input) {
   const differs = commitDifference([before.datadir, after.datadir])
 
   const [isWhole, allTables] = [input.tables.length === 0, [...before.tables, ...after.tables]]
-  const chosen = isWhole ? allTables : chooseTables(allTables, input.tables)
+  const chosen = isWhole ? allTables : chooseTables(allTables, input.tables, [...before.schema, ...after.schema])
   const ids = new Set(chosen.map((it) => it.id))
   const plan = planSchema(before.schema, after.schema, isWhole ? undefined : ids)
   if (isWhole && haveLargeObjectsChanged(before, after, differs)) plan.irreversible.push('large objects were changed')
   for (const name of isWhole && input.database === null ? changedDatabases(before, after) : []) {
     plan.irreversible.push(`the database ${name} may have changed too, and needs a script of its own (--database)`)
   }
+  const { pairs, unclear } = pairTables(before.tables, after.tables, ids)
+  plan.irreversible.push(...unclear.map((name) => `the table ${name} traded names with another, so its rows are left as they are`))
   for (const irreversible of plan.irreversible) emit({ irreversible })
   if (plan.irreversible.length > 0 && !input.allowPartial) return
 
   write(`${BEGIN_SCRIPT}\n${input.procedures}`)
   plan.dropFirst.forEach(writeDrop)
   plan.createFirst.forEach(writeCreate)
-  const alteredNames = new Set(allTables.filter((it) => plan.altered.has(it.id)).map((it) => it.name))
-  const comparable = chosen.filter((it) => it.file && !it.isUnlogged && !alteredNames.has(it.name))
-  for (const [at, table] of [...new Map(comparable.map((it) => [it.name, it])).values()].entries()) {
-    const [old, now] = [before, after].map((state) => ({ ...state, table: state.tables.find((it) => it.name === table.name) }))
+  const hasRows = (/** @type {import('./tables.mjs').Table | undefined} */ it) => !it || (it.file && !it.isUnlogged)
+  for (const [at, pair] of pairs.entries()) {
+    if (!hasRows(pair.was) || !hasRows(pair.became)) {
+      if (pair.was && hasRows(pair.was)) emit({ irreversible: `the rows of ${pair.was.name} went to a partitioned or unlogged table` })
+      continue
+    }
     // An extension fills its own tables when it is created.
-    if (table.isOfExtension && !now.table && table.userRows === null) continue
-    const counts = await writeRowChanges(at + 1, table, old, now, differs)
+    if (pair.table.isOfExtension && !pair.became && pair.table.userRows === null) continue
+    const counts = await writeRowChanges(at + 1, pair, [before, after], differs)
     if (counts.inserted + counts.updated + counts.deleted > 0) emit({ table: counts })
   }
   write('\nCALL pg_temp.undo_apply();\n')

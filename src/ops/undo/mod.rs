@@ -60,7 +60,7 @@ pub(crate) async fn run(
         drop(after);
         if !task.allow_partial {
             report.check(
-                "--allow-partial writes a script for the rest, and --table chooses tables",
+                "--allow-partial writes a script for the rest, with the rows of altered tables, and --table chooses tables",
             )?;
         }
 

@@ -1,16 +1,18 @@
 //! Finds and restores the states on either side of a change.
 
 use anyhow::{Context, Result};
+use chrono::TimeDelta;
 
 use crate::{
     catalog::target::Select,
-    error::{self, fault_with_hints, usage},
+    error::{self, ErrorKind, fault_with_hints, usage},
     hint::Hint,
     ops::{
         restore::RestoreOptions,
         temporary::{State, TemporaryCopy, TemporaryOptions},
     },
     secondary::Secondary,
+    time::{self, Stamp},
 };
 
 /// What is to be taken back.
@@ -41,7 +43,17 @@ pub(super) async fn restore(
             let before = before.await.map_err(with_xid_hints)?;
             let end = before.report.stop_point.as_ref().and_then(|it| it.next);
             let end = end.with_context(|| format!("transaction {xid} has no archived commit"))?;
-            let after = copy_of(Select::Lsn(end.lsn.0), generation_of(&before), open()).await?;
+            let after = match copy_of(Select::Lsn(end.lsn.0), generation_of(&before), open()).await
+            {
+                // After a rollback an LSN is in two histories, and a time in one.
+                Err(several) if error::kind(&several) == ErrorKind::Usage => {
+                    let after = copy_of(Select::Time(end.time), generation_of(&before), open());
+                    Some(after.await?)
+                        .filter(|it| State::of(&it.report).lsn == end.lsn)
+                        .ok_or(several)?
+                }
+                after => after?,
+            };
             Ok([before, after])
         }
         Change::Commit(seq) => {
@@ -72,9 +84,17 @@ pub(super) async fn restore(
 /// Keeps the hints that choose among transactions, as commands of `undo`.
 fn with_xid_hints(error: anyhow::Error) -> anyhow::Error {
     let as_undo = |hint: &Hint| {
-        let (start, end) = hint.command.rsplit_once(" --before ")?;
         let description = hint.description.trim_start_matches("before ").into();
-        Some(Hint { description, command: format!("{start} --xid {end}") })
+        if let Some((start, end)) = hint.command.rsplit_once(" --before ") {
+            return Some(Hint { description, command: format!("{start} --xid {end}") });
+        }
+        // That time is the millisecond before the transaction.
+        let (start, end) = hint.command.rsplit_once(" --to-time ")?;
+        let (since, rest) = end.split_once(" --generation ")?;
+        let until =
+            Stamp::from(time::parse(since.trim_matches('\'')).ok()? + TimeDelta::milliseconds(1));
+        let command = format!("{start} --since {since} --until {until} --generation {rest}");
+        Some(Hint { description, command })
     };
     let hints = error::hints(&error).iter().filter_map(as_undo).collect();
     fault_with_hints(error::kind(&error), format!("{error:#}"), hints)
