@@ -67,8 +67,7 @@ const scenarios = {
   async rollback() {
     const copied = []
     for (const text of ['ledger: 3 inserted', 'ledger: 10 inserted']) {
-      await search(text)
-      await rows.click()
+      await rows.filter({ hasText: text }).click()
       copied.push(await copyAll())
     }
     return copied
