@@ -40,8 +40,8 @@ pub(super) enum Row {
 pub(super) struct Column {
     pub table: u32,
     pub name: String,
-    /// All that follows its name.
-    definition: Box<[u8]>,
+    /// Its type and flags. The options after them are left out, since PGlite 0.6 keeps a counter there.
+    definition: [u8; 28],
 }
 
 impl Column {
@@ -53,7 +53,7 @@ impl Column {
     /// Whether `ALTER COLUMN ... TYPE` led from this row to `new`. With the same type and a `USING`
     /// it writes the same row again. Type and modifier are in the first 16 bytes in every version.
     pub fn is_converted_to(&self, new: &Self) -> bool {
-        self == new || self.definition.get(..16) != new.definition.get(..16)
+        self == new || self.definition[..16] != new.definition[..16]
     }
 }
 
@@ -86,7 +86,7 @@ impl Row {
             SystemCatalog::Attribute => Self::Column(Column {
                 table: oid,
                 name: name()?,
-                definition: data.get(68..)?.into(),
+                definition: *data.get(68..)?.first_chunk()?,
             }),
             SystemCatalog::Inherits => Self::Parent { child: oid, parent: u32_at(data, 4) },
             SystemCatalog::Class => {
