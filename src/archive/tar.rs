@@ -127,6 +127,12 @@ impl TarReader {
         self.exactly(wanted)
     }
 
+    /// The start of the current member, which is all that a small file has.
+    pub fn small_body(&mut self) -> Result<Vec<u8>> {
+        let mut body = vec![0; self.unread.min(MAX_EXTENSION_BYTES) as usize];
+        self.fill(&mut body).map(|()| body)
+    }
+
     fn exactly(&mut self, buffer: &mut [u8]) -> Result<()> {
         if self.input.fill(buffer)? == buffer.len() { Ok(()) } else { Err(cut_short()) }
     }
@@ -171,9 +177,7 @@ impl TarReader {
         if self.size > MAX_EXTENSION_BYTES {
             return Err(damaged!("the tar has a long name or pax record of over 64 KiB"));
         }
-        let mut body = vec![0; self.size as usize];
-        self.fill(&mut body)?;
-        Ok(body)
+        self.small_body()
     }
 
     /// `None` for the archive's root, which needs no member.

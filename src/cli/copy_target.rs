@@ -10,7 +10,11 @@ use super::{
     spellings::{count, days, days_up_to},
     tiers::LockMode,
 };
-use crate::{retention::Policy, secondary::Secondary, store::StoreConfig};
+use crate::{
+    retention::Policy,
+    secondary::Secondary,
+    store::{Role, StoreConfig},
+};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "The copy (it has its own retention; with no rule all stays)")]
@@ -96,7 +100,7 @@ impl CopyTargetArgs {
             stall_timeout: secondary.stall_timeout,
             ..StoreConfig::new(url)
         };
-        Secondary::open_copy(&config).await.map(Some)
+        Secondary::open_as(&config, Role::Copy).await.map(Some)
     }
 
     pub fn policy(&self, no_retention: bool) -> Result<Policy> {

@@ -6,7 +6,6 @@ use crate::{
     archive::{encryption::Identities, inspect::VERSION_FILE, reader, tar::TarReader},
     pipeline::blocking,
     postgres::{
-        PAGE,
         control::{self, Control},
         version,
     },
@@ -30,16 +29,12 @@ pub(crate) async fn read(snapshot: Download) -> Result<Option<Found>> {
         let (mut tar, mut bytes_seen) = (TarReader::new(plain), 0);
         let (mut major, mut control, mut has_main_version) = (None, None, false);
         while let Some(member) = tar.next_member()? {
-            let mut contents = || {
-                let mut bytes = vec![0; member.size.min(PAGE as u64) as usize];
-                tar.fill(&mut bytes).map(|_| bytes)
-            };
             if member.path == control::PATH {
-                control = Some(Control::parse(&contents()?)?);
+                control = Some(Control::parse(&tar.small_body()?)?);
             } else if member.path == VERSION_FILE
                 || major.is_none() && member.path.rsplit('/').next() == Some(VERSION_FILE)
             {
-                major = Some(version::major_in(&contents()?));
+                major = Some(version::major_in(&tar.small_body()?));
             }
             bytes_seen += member.size;
             // The datadir's own version file decides, as it does in a backup.

@@ -35,7 +35,6 @@ use crate::{
     files,
     pipeline::blocking::{self, Worker},
     postgres::{
-        PAGE,
         control::{self, Control, ControlFile},
         log_end::LogScan,
         lsn::Lsn,
@@ -168,11 +167,6 @@ impl StateReader {
     }
 }
 
-fn read_small(member: &Member, tar: &mut TarReader) -> Result<Option<Vec<u8>>> {
-    let mut bytes = vec![0; member.size.min(PAGE as u64) as usize];
-    tar.fill(&mut bytes).map(|()| Some(bytes))
-}
-
 impl Visitor for StateReader {
     fn begin(&mut self, member: &Member) -> Result<()> {
         if let Some(Control::Known(cluster, version)) = self.control()? {
@@ -192,8 +186,8 @@ impl Visitor for StateReader {
 
     fn copy(&mut self, member: &Member, tar: &mut TarReader) -> Result<()> {
         match member.path.as_str() {
-            VERSION_FILE => self.version = read_small(member, tar)?,
-            control::PATH => self.control = read_small(member, tar)?,
+            VERSION_FILE => self.version = Some(tar.small_body()?),
+            control::PATH => self.control = Some(tar.small_body()?),
             _ => {}
         }
         Ok(())
@@ -201,7 +195,7 @@ impl Visitor for StateReader {
 
     fn skip(&mut self, member: &Member, tar: &mut TarReader) -> Result<()> {
         if member.path == description::PATH {
-            self.description = read_small(member, tar)?;
+            self.description = Some(tar.small_body()?);
         }
         Ok(())
     }

@@ -45,16 +45,12 @@ pub struct Secondary {
 impl Secondary {
     /// Checks the settings. The store is not contacted until it is used.
     pub async fn open(config: &StoreConfig) -> Result<Self, Error> {
-        let store = store::open(config, Role::Secondary).await.map_err(Error)?;
-        Ok(Self {
-            access_flags: config.access_flags(Role::Secondary),
-            ..Self::new(store, Clock::real())
-        })
+        Self::open_as(config, Role::Secondary).await.map_err(Error)
     }
 
-    /// [`Self::open`] for the store that `--copy-to` names, which has credentials of its own.
-    pub(crate) async fn open_copy(config: &StoreConfig) -> Result<Self> {
-        let store = store::open(config, Role::Copy).await?;
+    /// [`Self::open`] for either role. The store that `--copy-to` names has credentials of its own.
+    pub(crate) async fn open_as(config: &StoreConfig, role: Role) -> Result<Self> {
+        let store = store::open(config, role).await?;
         let access_flags = config.access_flags(Role::Secondary);
         Ok(Self { access_flags, ..Self::new(store, Clock::real()) })
     }

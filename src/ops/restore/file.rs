@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use super::{Destination, RestoreOptions, Written, source::Source};
+use super::{Destination, RestoreOptions, Written, reading::Reading};
 use crate::{
     archive::format::Format,
     clock::Clock,
@@ -31,12 +31,12 @@ pub(crate) async fn from_file(
     options: &RestoreOptions,
 ) -> Result<FileReport> {
     destination.check(options).await?;
-    let (name, clock) = (file.display().to_string(), Clock::real());
+    let name = file.display().to_string();
     let sidecar = text::read_small_file(keys::sidecar(&name).as_ref()).ok();
     let entry: Option<Entry> = sidecar.and_then(|json| text::parse_json(json.as_bytes()).ok());
     let restore = async {
         let stored = Stored::new(download_file(file)?, entry.as_ref())?;
-        let size = stored.size();
+        let (size, codec) = (stored.size(), Format::of_key(&name).codec);
         let state = RestoredFrom {
             generation: entry.as_ref().map(|entry| entry.generation().into()),
             commit_seq: entry.as_ref().map(Entry::commit_seq),
@@ -45,19 +45,13 @@ pub(crate) async fn from_file(
             let (found, ..) = stored.inspect(&options.identities, ()).await?;
             (found, Written { dry_run: true, ..Written::default() })
         } else {
-            destination
-                .write(
-                    Source::new(stored, None, state, options),
-                    Format::of_key(&name).codec,
-                    &clock,
-                )
-                .await?
+            let reading = Reading { replay: None, options: options.clone(), state, codec };
+            destination.write(stored, reading, &Clock::real()).await?
         };
         let described = findings.description.as_ref().map(|description| {
             let commit = description.commit.clone();
             let created = commit.committed_at.time();
-            let mut entry =
-                Entry::new(name.clone(), commit, Format::of_key(&name).codec, size, created);
+            let mut entry = Entry::new(name.clone(), commit, codec, size, created);
             findings.record(&mut entry);
             entry
         });

@@ -4,11 +4,11 @@ mod directory;
 mod file;
 mod if_absent;
 mod plan;
+mod reading;
 pub(crate) mod replay;
 mod resume;
 mod retry;
 mod seed;
-mod source;
 
 use std::path::{Path, PathBuf};
 
@@ -21,22 +21,22 @@ pub(crate) use self::{
     resume::{Resumed, replaced_generation, restored_state, resume},
 };
 use self::{
-    plan::{CheckedPlan, Planner},
+    plan::{CheckedPlan, Planner, Request},
+    reading::Reading,
     replay::StopPoint,
     retry::{Failure, Retries},
-    source::Source,
 };
 use crate::{
     archive::{datadir, encryption::Identities, format::Format, inspect::Findings},
     catalog::target::{Select, Target},
     clock::Clock,
     commit::{Point, RestoredFrom},
-    entry::{Codec, Entry},
+    entry::Entry,
     error::{Error, damaged, usage},
     hint::CommandLine,
     pipeline::progress::Progress,
     primary::Primary,
-    secondary::Secondary,
+    secondary::{Secondary, read::Stored},
     time::Stamp,
 };
 
@@ -147,72 +147,61 @@ pub(crate) async fn run(
     }
     destination.check(options).await?;
     let command = options.command.clone().unwrap_or_else(|| destination.command(secondary));
-    let restore = Restore { secondary, destination, options };
+    let request = Request { secondary, options, command: &command };
 
     // 1. Read the catalog, and resolve the target.
-    let mut planner = Planner::load(secondary, options, options.target(), &command).await?;
+    let mut planner = Planner::load(request, options.target(), &[]).await?;
     planner.ask_if_newer().await?;
     let mut retries = Retries::default();
+    let (mut planner, mut plan) = match planner.plan().await {
+        Ok(plan) => (planner, plan),
+        Err(cause) => retries.replan(planner, Failure::Planning(cause)).await?,
+    };
     loop {
         // 2. Unpack the backup, with the WAL laid over it, check all of it, and publish it.
-        match restore.attempt(&planner).await {
+        let failure = match carry_out(&planner, &plan, destination).await {
             Ok(report) => return Ok(report),
-            // 3. After damage, look again for another way to the same state.
-            Err(failure) => planner = retries.replan(planner, failure).await?,
-        }
-    }
-}
-
-#[derive(Clone, Copy)]
-struct Restore<'a> {
-    secondary: &'a Secondary,
-    destination: &'a Destination,
-    options: &'a RestoreOptions,
-}
-
-impl Restore<'_> {
-    async fn attempt(self, planner: &Planner<'_>) -> Result<RestoreReport, Failure> {
-        let plan = planner.plan().await.map_err(Failure::Planning)?;
-        let written = self.write(planner, &plan).await;
-        written.map_err(|cause| Failure::Writing(plan.backup.into(), cause))
-    }
-
-    async fn write(self, planner: &Planner<'_>, plan: &CheckedPlan) -> Result<RestoreReport> {
-        let (Self { secondary, options, .. }, backup) = (self, &plan.backup);
-        planner.warn(plan);
-        if !options.allow_damaged {
-            refuse_known_damage(backup)?;
-        }
-        let stop_point = plan.replay.as_ref().map(|replay| replay.stop_point.clone());
-        let Written { dry_run, files, bytes, new_generation } = if options.dry_run {
-            if let Some(defect) = planner.catalog.defects.get(&backup.key) {
-                return Err(damaged!("{defect}"));
-            }
-            Written { dry_run: true, ..Written::default() }
-        } else {
-            backup.no_checksum_warning().inspect(|warning| tracing::warn!("{warning}"));
-            let source = Source::new(
-                secondary.open_archive(backup).await?,
-                plan.replay.clone(),
-                state_of(backup, stop_point.as_ref()),
-                options,
-            );
-            self.destination
-                .write(source, Format::of_key(&backup.key).codec, &secondary.clock)
-                .await?
-                .1
+            Err(cause) => Failure::Writing(plan.backup.into(), cause),
         };
-        Ok(RestoreReport {
-            backup: backup.clone(),
-            stop_point,
-            newer: plan.newer.clone(),
-            complete_until: plan.complete_until.map(Into::into),
-            dry_run,
-            files,
-            bytes,
-            new_generation,
-        })
+        // 3. After damage, look again for another way to the same state.
+        (planner, plan) = retries.replan(planner, failure).await?;
     }
+}
+
+async fn carry_out(
+    planner: &Planner<'_>,
+    plan: &CheckedPlan,
+    to: &Destination,
+) -> Result<RestoreReport> {
+    let (Request { secondary, options, .. }, backup) = (planner.request, &plan.backup);
+    planner.warn(plan);
+    if !options.allow_damaged {
+        refuse_known_damage(backup)?;
+    }
+    let stop_point = plan.replay.as_ref().map(|replay| replay.stop_point.clone());
+    let Written { dry_run, files, bytes, new_generation } = if options.dry_run {
+        if let Some(defect) = planner.catalog.defects.get(&backup.key) {
+            return Err(damaged!("{defect}"));
+        }
+        Written { dry_run: true, ..Written::default() }
+    } else {
+        backup.no_checksum_warning().inspect(|warning| tracing::warn!("{warning}"));
+        let (state, codec) =
+            (state_of(backup, stop_point.as_ref()), Format::of_key(&backup.key).codec);
+        let reading =
+            Reading { replay: plan.replay.clone(), options: options.clone(), state, codec };
+        to.write(secondary.open_archive(backup).await?, reading, &secondary.clock).await?.1
+    };
+    Ok(RestoreReport {
+        backup: backup.clone(),
+        stop_point,
+        newer: plan.newer.clone(),
+        complete_until: plan.complete_until.map(Into::into),
+        dry_run,
+        files,
+        bytes,
+        new_generation,
+    })
 }
 
 fn refuse_known_damage(backup: &Entry) -> Result<()> {
@@ -221,7 +210,7 @@ fn refuse_known_damage(backup: &Entry) -> Result<()> {
         Some(why) if backup.is_damaged_in_store() && backup.sha256.is_some() => {
             Err(damaged!("{why}"))
         }
-        Some(why) => Err(source::damaged_database(why)),
+        Some(why) => Err(reading::damaged_database(why)),
         None => Ok(()),
     }
 }
@@ -246,18 +235,20 @@ impl Destination {
         }
     }
 
-    /// `codec` is the archive's, which tells whether its data compresses.
     async fn write(
         &self,
-        source: Source,
-        codec: Codec,
+        stored: Stored,
+        reading: Reading,
         clock: &Clock,
     ) -> Result<(Findings, Written)> {
+        let stored = stored.with_progress(&reading.options.progress);
         let (found, new_generation) = match self {
-            Self::Dir(dir) => (directory::write(source, dir.clone()).await?, None),
-            Self::Primary(primary) => seed::write(source, codec, primary.bucket_to_seed()?, clock)
-                .await
-                .map(|(found, new)| (found, Some(new)))?,
+            Self::Dir(dir) => (directory::write(stored, reading, dir.clone()).await?, None),
+            Self::Primary(primary) => {
+                seed::write(stored, reading, primary.bucket_to_seed()?, clock)
+                    .await
+                    .map(|(found, new)| (found, Some(new)))?
+            }
             Self::Nowhere => return Err(usage!("give --into DIR or --into-primary URL")),
         };
         let written =

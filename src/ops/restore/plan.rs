@@ -29,55 +29,41 @@ pub(super) struct CheckedPlan {
     pub complete_until: Option<Time>,
 }
 
-/// A backup that was tried, and failed.
-pub(super) struct DamagedBackup {
-    pub key: String,
-    pub reason: String,
+/// What the user asked for.
+#[derive(Clone, Copy)]
+pub(super) struct Request<'a> {
+    pub secondary: &'a Secondary,
+    pub options: &'a RestoreOptions,
+    /// The user's command without its target, to which each hint adds one.
+    pub command: &'a CommandLine,
 }
 
 /// One reading of the secondary, for one target.
 pub(super) struct Planner<'a> {
-    secondary: &'a Secondary,
-    options: &'a RestoreOptions,
-    /// The user's command without its target, to which each hint adds one.
-    command: &'a CommandLine,
+    pub request: Request<'a>,
     pub target: Target,
     pub catalog: Catalog,
     objects: Objects,
 }
 
 impl<'a> Planner<'a> {
+    /// `damaged` has the key of each backup that was tried and failed, and why.
     pub async fn load(
-        secondary: &'a Secondary,
-        options: &'a RestoreOptions,
+        request: Request<'a>,
         target: Target,
-        command: &'a CommandLine,
+        damaged: &[(String, String)],
     ) -> Result<Self> {
-        Self::load_without(&[], secondary, options, target, command).await
-    }
-
-    pub async fn reload(&self, damaged: &[DamagedBackup]) -> Result<Self> {
-        Self::load_without(damaged, self.secondary, self.options, self.target.clone(), self.command)
-            .await
-    }
-
-    async fn load_without(
-        damaged: &[DamagedBackup],
-        secondary: &'a Secondary,
-        options: &'a RestoreOptions,
-        target: Target,
-        command: &'a CommandLine,
-    ) -> Result<Self> {
+        let Request { secondary, command, .. } = request;
         let index = read_index(secondary, &target, command).await?;
         let (mut catalog, mut objects) =
             load_with(secondary, index, Scope::Restore(&target)).await?;
         if !damaged.is_empty() {
-            damaged.iter().for_each(|it| objects.add_defect(&it.key, &it.reason));
+            damaged.iter().for_each(|(key, reason)| objects.add_defect(key, reason));
             let (unlisted, pins, now) = (catalog.unlisted, catalog.pins, secondary.clock.now());
             catalog = objects.catalog(catalog.index, Scope::Restore(&target), now).await?;
             (catalog.unlisted, catalog.pins) = (unlisted, pins);
         }
-        let mut planner = Self { secondary, options, command, target, catalog, objects };
+        let mut planner = Self { request, target, catalog, objects };
         if let Select::Before(xid) = planner.target.select {
             planner.find_transaction(xid).await?;
         }
@@ -87,10 +73,10 @@ impl<'a> Planner<'a> {
     /// Searches the WAL for `xid`, and then looks for the base that is nearest before it.
     async fn find_transaction(&mut self, xid: u32) -> Result<()> {
         let store = (&self.catalog, &self.objects.chain);
-        let found = search(store, (&self.target, xid), &self.options.identities).await?;
+        let found = search(store, (&self.target, xid), &self.request.options.identities).await?;
         if let Some(first) = found.commits().next() {
             let near = Target { select: Select::Lsn(first.just_before().0), ..self.target.clone() };
-            let (index, now) = (self.catalog.index.clone(), self.secondary.clock.now());
+            let (index, now) = (self.catalog.index.clone(), self.request.secondary.clock.now());
             self.catalog.windows =
                 self.objects.catalog(index, Scope::Restore(&near), now).await?.windows;
         }
@@ -102,19 +88,19 @@ impl<'a> Planner<'a> {
         let Self { catalog, target, .. } = self;
         let is_empty = catalog.backups().is_empty() && catalog.stray.is_none();
         if is_empty || target.select == Select::Newest && catalog.listed().next().is_none() {
-            let hints = (!is_empty).then(|| Choice::latest(target).hint(self.command));
-            let message = match self.secondary.check_nothing_below().await {
+            let hints = (!is_empty).then(|| Choice::latest(target).hint(self.request.command));
+            let message = match self.request.secondary.check_nothing_below().await {
                 Err(fleet_root) if is_empty => fleet_root.to_string(),
-                _ => self.secondary.no_backups().to_string(),
+                _ => self.request.secondary.no_backups().to_string(),
             };
             return Err(fault_with_hints(ErrorKind::Failed, message, hints.into_iter().collect()));
         }
-        let refuse = |refusal: Refusal| refusal.into_error(self.command);
-        let plan = resolve(catalog, target, self.secondary.clock.now()).map_err(refuse)?;
+        let refuse = |refusal: Refusal| refusal.into_error(self.request.command);
+        let plan = resolve(catalog, target, self.request.secondary.clock.now()).map_err(refuse)?;
         let replay = match plan.route {
             Route::Backup(_) => None,
             Route::Replay { window, base, stop } => {
-                let keys = &self.options.identities;
+                let keys = &self.request.options.identities;
                 let wal = WalReader::new(&self.objects.chain, window, base.chunks, keys);
                 let scanned = ScannedWal::read(wal, base, stop).await?;
                 Some(scanned.into_replay(catalog).map_err(refuse)?)
@@ -126,10 +112,10 @@ impl<'a> Planner<'a> {
 
     /// Where the newest backup leaves archived commits out, lets the user take them in.
     pub async fn ask_if_newer(&mut self) -> Result<()> {
-        let plan = resolve(&self.catalog, &self.target, self.secondary.clock.now()).ok();
+        let plan = resolve(&self.catalog, &self.target, self.request.secondary.clock.now()).ok();
         let states = plan.and_then(|plan| Some((plan.route.backup().point(), plan.newer?)));
         if let Some(((backup, latest), choose)) =
-            states.zip(self.options.choose).filter(|_| !self.options.dry_run)
+            states.zip(self.request.options.choose).filter(|_| !self.request.options.dry_run)
         {
             // Not tracked as work to wait for at exit, since only the user can end the read.
             self.target.select =
@@ -196,9 +182,10 @@ impl<'a> Planner<'a> {
 
     /// The command for a second restore, since this one will have filled its destination.
     fn command_beside(&self, label: &str) -> CommandLine {
-        let beside =
-            |url: &str| if self.options.dry_run { url.into() } else { hint::beside(url, label) };
-        self.command.clone().map_value("--into", beside).map_value("--into-primary", beside)
+        let beside = |url: &str| {
+            if self.request.options.dry_run { url.into() } else { hint::beside(url, label) }
+        };
+        self.request.command.clone().map_value("--into", beside).map_value("--into-primary", beside)
     }
 
     /// After a wipe, an earlier generation holds the real data.
@@ -243,7 +230,7 @@ impl<'a> Planner<'a> {
         } else {
             "no other sound backup is listed"
         };
-        let hints = instead.iter().map(|choice| choice.hint(self.command)).collect();
+        let hints = instead.iter().map(|choice| choice.hint(self.request.command)).collect();
         fault_with_hints(kind, format!("{backup} {what}: {cause:#}; {rest}"), hints)
     }
 

@@ -2,7 +2,7 @@
 
 use anyhow::{Error, Result};
 
-use super::plan::{DamagedBackup, Planner};
+use super::plan::{CheckedPlan, Planner};
 use crate::{
     entry::Entry,
     error::{self, ErrorKind, fault_with_hints},
@@ -33,21 +33,26 @@ impl Failure {
 #[derive(Default)]
 pub(super) struct Retries {
     count: usize,
-    damaged: Vec<DamagedBackup>,
+    damaged: Vec<(String, String)>,
 }
 
 impl Retries {
-    /// A new reading of the secondary whose plan avoids `failure`, or else the error to end with.
-    pub async fn replan<'a>(&mut self, old: Planner<'a>, failure: Failure) -> Result<Planner<'a>> {
+    /// A new reading of the secondary with a plan that avoids `failure`, or else the error to end with.
+    pub async fn replan<'a>(
+        &mut self,
+        old: Planner<'a>,
+        failure: Failure,
+    ) -> Result<(Planner<'a>, CheckedPlan)> {
         self.count += 1;
         if error::kind(failure.cause()) != ErrorKind::Damaged || self.count > MAX_RETRIES {
             return Err(failure.explain(&old));
         }
         if let Failure::Writing(backup, cause) = &failure {
-            let (key, reason) = (backup.key.clone(), format!("{cause:#}"));
-            self.damaged.push(DamagedBackup { key, reason });
+            self.damaged.push((backup.key.clone(), format!("{cause:#}")));
         }
-        let Ok(new) = old.reload(&self.damaged).await else { return Err(failure.explain(&old)) };
+        let Ok(new) = Planner::load(old.request, old.target.clone(), &self.damaged).await else {
+            return Err(failure.explain(&old));
+        };
         let was_pruned = new.was_pruned_since(&old);
         let why = match failure {
             _ if was_pruned => "a prune took what was being read",
@@ -55,10 +60,10 @@ impl Retries {
             Failure::Planning(cause) => return Err(cause),
         };
         match new.plan().await {
-            Ok(plan) if self.damaged.iter().all(|it| it.key != plan.backup.key) => {
-                let (backup, cause) = (plan.backup, failure.cause());
+            Ok(plan) if self.damaged.iter().all(|(key, _)| *key != plan.backup.key) => {
+                let (backup, cause) = (&plan.backup, failure.cause());
                 tracing::warn!("starting again from {backup}, since {why}: {cause:#}");
-                Ok(new)
+                Ok((new, plan))
             }
             Err(refusal) if was_pruned && error::kind(&refusal) != ErrorKind::Damaged => {
                 let message =

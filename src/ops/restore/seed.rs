@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, anyhow};
 
-use super::source::Source;
+use super::reading::Reading;
 use crate::{
     archive::{
         datadir::is_left_out,
@@ -19,7 +19,7 @@ use crate::{
         bucket::{Bucket, MANIFEST_KEY},
         manifest::{self, State},
     },
-    secondary::write::Uploader,
+    secondary::{read::Stored, write::Uploader},
     store::{Condition, UploadPlan},
 };
 
@@ -53,12 +53,12 @@ fn taken(primary: &Bucket) -> anyhow::Error {
 
 /// Returns what was restored, and the new generation.
 pub(super) async fn write(
-    source: Source,
-    codec: Codec,
+    stored: Stored,
+    reading: Reading,
     primary: &Bucket,
     clock: &Clock,
 ) -> Result<(Findings, String)> {
-    let (Source { stored, reading, state }, store) = (source, &primary.store);
+    let (state, store) = (reading.state.clone(), &primary.store);
     let commit = Commit {
         generation: format!("{:016x}", clock.random()),
         commit_seq: 0,
@@ -66,7 +66,7 @@ pub(super) async fn write(
         fencing_token: 1,
     };
     // zeropg reads gzip and plain tars only.
-    let codec = if codec == Codec::None { Codec::None } else { Codec::Gzip };
+    let codec = if reading.codec == Codec::None { Codec::None } else { Codec::Gzip };
     let packing = Packing { codec, level: None, recipients: Default::default() };
     let key = manifest::first_snapshot_key(&commit, &packing.format().suffix());
     let plan =

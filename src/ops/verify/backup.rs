@@ -166,8 +166,7 @@ impl Reading {
     fn amend(&self, entry: &mut Entry) {
         match self {
             Self::Broken(reason) => {
-                let (reason, origin) = (reason.clone(), Origin::Store);
-                entry.damaged = Some(Damage { origin, reason, file: None, block: None });
+                entry.damaged = Some(Damage::new(Origin::Store, reason.clone()));
             }
             Self::StoredBytesIntact(damage) => entry.damaged.clone_from(damage),
             Self::Whole(findings, sha256) => match findings.damage.clone() {

@@ -1,4 +1,4 @@
-//! What a restore reads: an archive, and perhaps archived WAL to lay over it.
+//! How a restore reads an archive, with any archived WAL that is laid over it.
 
 use anyhow::Result;
 
@@ -10,33 +10,18 @@ use crate::{
         rewrite::rewrite,
     },
     commit::RestoredFrom,
+    entry::Codec,
     error::damaged,
     pipeline::{blocking::Worker, chunks::Chunks},
-    secondary::read::Stored,
 };
 
-pub(super) struct Source {
-    pub stored: Stored,
-    pub reading: Reading,
+pub(super) struct Reading {
+    pub replay: Option<Replay>,
+    pub options: RestoreOptions,
     /// Which state that gives.
     pub state: RestoredFrom,
-}
-
-pub(super) struct Reading {
-    replay: Option<Replay>,
-    pub options: RestoreOptions,
-}
-
-impl Source {
-    pub fn new(
-        stored: Stored,
-        replay: Option<Replay>,
-        state: RestoredFrom,
-        options: &RestoreOptions,
-    ) -> Self {
-        let reading = Reading { replay, options: options.clone() };
-        Self { stored: stored.with_progress(&options.progress), reading, state }
-    }
+    /// The archive's, which tells whether its data compresses.
+    pub codec: Codec,
 }
 
 impl Reading {
