@@ -9,6 +9,7 @@ use tokio::time::{Instant, timeout};
 
 use super::{events::Event, metrics::Overview};
 use crate::{
+    entry::Entry,
     notify::Topic,
     ops::status::{ArchiveStatus, Archived, Wait},
     primary::{
@@ -89,7 +90,9 @@ impl DatabaseState {
             self.archived = archived.or(self.archived.take());
         }
         let now = secondary.clock.now();
-        self.manifest = self.primary.attempt(poll(primary, self.manifest.take(), now)).await;
+        let last_state = self.archived.as_ref().and_then(|it| it.last_state.as_deref());
+        self.manifest =
+            self.primary.attempt(poll(primary, last_state, self.manifest.take(), now)).await;
         self.status = None;
         let (Some((state, _)), Some(archived)) = (self.manifest.as_deref(), &self.archived) else {
             self.unknown_since.get_or_insert(now);
@@ -185,10 +188,16 @@ impl Read {
     }
 }
 
-async fn poll(primary: &Primary, last: Option<Watched>, now: Time) -> Result<Watched> {
-    let Ok(bucket) = primary.bucket() else {
-        return Ok(Box::new((primary.state().await?, Watch::default())));
-    };
+async fn poll(
+    primary: &Primary,
+    last_state: Option<&Entry>,
+    last: Option<Watched>,
+    now: Time,
+) -> Result<Watched> {
+    if primary.kind().is_some() || last_state.is_some() {
+        return Ok(Box::new((primary.state_after(last_state).await?, Watch::default())));
+    }
+    let bucket = primary.bucket()?;
     let Some(mut watched) = last else { return Ok(Box::new(bucket.watch(now).await?)) };
     if let Some(state) = bucket.poll(&mut watched.1, now).await? {
         watched.0 = state;

@@ -1,6 +1,6 @@
 //! What each command makes of a datadir.
 
-use std::{fs, os::unix::fs::symlink};
+use std::{fs, io::Write, net::TcpStream, os::unix::fs::symlink};
 
 use serde_json::json;
 
@@ -151,7 +151,7 @@ fn encrypted_backups_are_drilled_queried_dumped_and_undone() {
     let mut app = App::on(PGLITE, &datadir);
     back_up("before");
     app.ask("sql", "DELETE FROM transfers WHERE id < 4");
-    back_up("after");
+    let after = back_up("after");
     let last = app.transfer(2);
 
     inside(&["verify", "--all"]);
@@ -160,6 +160,7 @@ fn encrypted_backups_are_drilled_queried_dumped_and_undone() {
         inside(&["query", "--json", "--pin", "before", "SELECT count(*)::int FROM transfers"]);
     assert_eq!(rows.json()["rows"], json!([{"count": KILLED_AT}]));
     inside(&["dump", "--table", "transfers"]).prints("CREATE TABLE public.transfers");
+    inside(&["undo", "--seq", &after["commitSeq"].to_string()]).prints("transfers");
     app.ask("sql", inside(&["undo", "--since", "before", "--until", "after"]).stdout);
     app.ask("close", ());
     assert_eq!(app.audit(datadir.url()), last);
@@ -206,7 +207,7 @@ fn a_fleet_holds_datadirs_and_tarballs_beside_buckets() {
 #[test]
 fn the_daemon_waits_for_the_datadir_and_backs_up_its_last_commit_at_exit() {
     let (datadir, cold) = (Bucket::dir(), Bucket::dir());
-    let run = archiver(["run", "--schedule", "1s", "--backup-on-exit"]);
+    let run = archiver(["run", "--schedule", "1s", "--backup-on-exit", "--grace-period", "2m"]);
     let mut daemon = run.primary(&datadir).secondary(&cold).spawn();
     daemon.wait_for_log("nothing to back up");
     let (prepared, _home, _) = set_up("killed");
@@ -217,4 +218,32 @@ fn the_daemon_waits_for_the_datadir_and_backs_up_its_last_commit_at_exit() {
     daemon.signal(rustix::process::Signal::TERM);
     daemon.wait().ok();
     assert_eq!(App::start(PGLITE).audit(Datadir::restored(&cold)), last);
+}
+
+#[test]
+fn a_deleted_datadir_shows_in_the_metrics_and_is_back_at_the_apps_next_start() {
+    let (datadir, _home, cold) = set_up("killed");
+    backup(&datadir, &cold).run().outcome("created");
+    let address = format!("127.0.0.1:{}", server::free_ports::<1>()[0]);
+    let run = || archiver(["run", "--schedule", "@yearly"]).primary(&datadir).secondary(&cold);
+    let daemon = run().args(["--listen", &address, "--poll-interval", "100ms"]).spawn();
+    let wait_for_state = |state: &str| {
+        let line = format!("archiver_databases{{state=\"{state}\"}} 1");
+        wait_until(state, || metrics(&address).is_ok_and(|text| text.contains(&line)));
+    };
+    wait_for_state("current");
+    fs::remove_dir_all(datadir.url()).unwrap();
+    wait_for_state("vanished");
+    daemon.kill();
+
+    let version_file = datadir.path("PG_VERSION");
+    run().args(["--restore-if-absent", "--", "test", "-f"]).arg(version_file).run().ok();
+    assert_eq!(status(&datadir, &cold).run().ok().json()["state"], "current");
+    assert_eq!(App::start(PGLITE).audit(datadir.url()), KILLED_AT);
+}
+
+fn metrics(address: &str) -> std::io::Result<String> {
+    let mut stream = TcpStream::connect(address)?;
+    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
+    std::io::read_to_string(stream)
 }

@@ -71,6 +71,9 @@ fn table(change: &TableChange) -> String {
 pub(super) fn gap(gap: &Gap) -> String {
     let (first, last) = (gap.from.commit_seq.saturating_add(1), gap.to.commit_seq);
     let what = match gap.goes_forward() {
+        true if !gap.counts_commits => {
+            format!("what led to the backup of commit {last} cannot be shown")
+        }
         true if first == last => format!("commit {last} cannot be shown"),
         true => format!("commits {first} to {last} cannot be shown"),
         false => {

@@ -3,6 +3,7 @@
 // The job is the first line of standard input, and the end of that input means that the archiver is gone. The other
 // modules arrive inside the job, so that nothing has to be written to disk. child.rs holds the other side.
 import { readSync } from 'node:fs'
+import { setFlagsFromString } from 'node:v8'
 import { Worker } from 'node:worker_threads'
 
 /**
@@ -37,6 +38,8 @@ function dieWithParent() {
 }
 
 const job = readJob()
+// By default a third of a short run goes into optimizing code that Postgres runs only while it starts.
+setFlagsFromString('--wasm-tiering-budget=100000000')
 
 /**
  * A module as a URL, with the modules that it imports inside it. Equal URLs share one instance.

@@ -23,6 +23,9 @@ pub(crate) struct Gap {
     /// The command that takes back all of the gap, if one state led to the other and both can be
     /// restored.
     pub undo: Option<String>,
+    /// False for a datadir, whose commit numbers are places in its WAL.
+    #[serde(skip)]
+    pub counts_commits: bool,
     /// How many windows lie before it.
     #[serde(skip)]
     pub(super) after_windows: usize,
@@ -30,7 +33,15 @@ pub(crate) struct Gap {
 
 impl Gap {
     pub(super) fn new(from: Point, to: Point, reason: String, after_windows: usize) -> Self {
-        Self { commit_seq: to.commit_seq, from, to, reason, undo: None, after_windows }
+        Self {
+            commit_seq: to.commit_seq,
+            from,
+            to,
+            reason,
+            undo: None,
+            counts_commits: true,
+            after_windows,
+        }
     }
 
     /// False where the primary was rolled back, or replaced by another database.
@@ -81,5 +92,9 @@ pub(super) fn find(
         None => backups.iter().map(|backup| backup.point()).collect(),
     };
     add(last, NOT_FOLLOWED, windows.len());
+    for gap in &mut gaps {
+        gap.counts_commits =
+            catalog.backups_of(&gap.to.generation).next().is_none_or(|it| it.source.is_none());
+    }
     gaps
 }

@@ -241,9 +241,12 @@ fn check_catalog(secondary: &Secondary, catalog: &Catalog, target: &Target) -> R
         bail!("there is no generation {name}; `archiver list` shows all");
     }
     if catalog.windows.iter().all(|window| !target.allows(window.generation())) {
+        let remedy = match catalog.index.newest().and_then(|newest| newest.source) {
+            Some(_) => "only a database on zeropg has its WAL archived",
+            None => "`archiver run --follow-wal` archives every transaction",
+        };
         tracing::warn!(
-            "no WAL is archived, so only the steps from backup to backup can be shown; \
-             `archiver run --follow-wal` archives every transaction"
+            "no WAL is archived, so only the steps from backup to backup can be shown; {remedy}"
         );
     }
     Ok(())

@@ -5,8 +5,13 @@ use serde::Serialize;
 
 use super::{Destination, RestoreOptions, RestoreReport, seed};
 use crate::{
-    catalog::{load::Objects, target::Select},
-    error::{self, ErrorKind},
+    archive::datadir::target::Target,
+    catalog::{
+        load::{Objects, Scope, load_with},
+        target::Select,
+    },
+    entry::SourceKind,
+    error::{self, ErrorKind, usage},
     primary::{Primary, manifest::State},
     secondary::Secondary,
 };
@@ -41,7 +46,7 @@ pub(crate) async fn if_absent(
     if options.select == Select::Newest {
         options.select = Select::Latest;
     }
-    match super::run(secondary, &Destination::Primary(primary.clone()), &options).await {
+    match super::run(secondary, &destination(secondary, primary).await?, &options).await {
         Ok(report) => Ok(IfAbsent::Restored(report.into())),
         Err(error) if error::find::<seed::Taken>(&error).is_some() => Ok(IfAbsent::Present),
         Err(error) => Err(error),
@@ -49,11 +54,28 @@ pub(crate) async fn if_absent(
 }
 
 async fn has_database(primary: &Primary, is_dry_run: bool) -> Result<bool> {
-    let state = match primary.bucket() {
-        Ok(bucket) => seed::state(bucket, is_dry_run).await?,
-        Err(_) => primary.state().await?,
+    match primary.store().local_path().filter(|_| primary.kind().is_some()) {
+        // What an interrupted restore left is no database.
+        Some(path) => Ok(Target::check(path).is_err()),
+        None => Ok(!matches!(seed::state(primary.bucket()?, is_dry_run).await?, State::Empty)),
+    }
+}
+
+/// A path gets back what it had: an app on plain PGlite would not see a database in a bucket.
+async fn destination(secondary: &Secondary, primary: &Primary) -> Result<Destination> {
+    let Some(path) = primary.store().local_path() else {
+        return Ok(Destination::Primary(primary.clone()));
     };
-    Ok(!matches!(state, State::Empty))
+    let index = secondary.salvage_index().await?.0;
+    let catalog = load_with(secondary, index, Scope::LastWindow).await?.0;
+    match catalog.index.newest().and_then(|newest| newest.source) {
+        None => Ok(Destination::Primary(primary.clone())),
+        Some(SourceKind::Datadir) => Ok(Destination::Dir(path.into())),
+        Some(SourceKind::Tarball) => Err(usage!(
+            "the backups are of a tarball, which cannot be put back; `archiver restore --latest \
+             --into DIR` gives its datadir"
+        )),
+    }
 }
 
 /// Any trace of a database counts, also one that cannot be restored: an app that started empty

@@ -97,7 +97,7 @@ async fn recognise(
             Ok(Some(Resumed::Unchanged { restored_from: held }))
         }
         Destination::Primary(primary) => {
-            match seed::state(primary.bucket()?, options.dry_run).await? {
+            match seed::state(primary.bucket_to_seed()?, options.dry_run).await? {
                 State::Empty => Ok(None),
                 State::Moved(moved_to) => Ok(Some(Resumed::Moved { moved_to })),
                 State::Committed(manifest) => {
@@ -173,7 +173,7 @@ fn other_state(place: &str, held: Option<&RestoredFrom>, wanted: &RestoredFrom) 
 
 /// A manifest can outlive the objects that it names.
 async fn check_objects(primary: &Primary, manifest: &Manifest) -> Result<()> {
-    let store = &primary.bucket()?.store;
+    let store = primary.store();
     let keys = manifest.segments.iter().map(|it| &it.key).chain([&manifest.snapshot]);
     let check = async |key: &String| match store.head(key).await? {
         Some(_) => Ok(()),

@@ -4,7 +4,11 @@ use anyhow::{Context, Result};
 use chrono::TimeDelta;
 
 use crate::{
-    catalog::target::Select,
+    catalog::{
+        load::{Scope, load},
+        target::Select,
+    },
+    entry::Entry,
     error::{self, ErrorKind, fault_with_hints, usage},
     hint::Hint,
     ops::{
@@ -60,7 +64,11 @@ pub(super) async fn restore(
             let previous =
                 seq.checked_sub(1).ok_or_else(|| usage!("nothing came before commit 0"))?;
             let after = copy_of(Select::Seq(seq), chosen, open()).await?;
-            let before = copy_of(Select::Seq(previous), generation_of(&after), open()).await;
+            let previous = match after.report.backup.source {
+                None => Select::Seq(previous),
+                Some(_) => backup_before(secondary, &after.report.backup).await?,
+            };
+            let before = copy_of(previous, generation_of(&after), open()).await;
             let before = before.with_context(|| {
                 format!(
                     "commit {seq} cannot be undone alone without the state before it (--since and \
@@ -79,6 +87,15 @@ pub(super) async fn restore(
             Ok([before, after])
         }
     }
+}
+
+/// A datadir's commit numbers are places in its WAL, so the one before is that of its last backup.
+async fn backup_before(secondary: &Secondary, backup: &Entry) -> Result<Select> {
+    let catalog = load(secondary, Scope::LastWindow).await?.0;
+    let earlier =
+        catalog.backups_of(backup.generation()).filter(|it| it.commit_seq < backup.commit_seq);
+    let last = earlier.last().with_context(|| format!("there is no backup before {backup}"))?;
+    Ok(Select::Key(last.key.clone()))
 }
 
 /// Keeps the hints that choose among transactions, as commands of `undo`.
