@@ -54,6 +54,7 @@ mod primary;
 mod retention;
 mod schedule;
 mod secondary;
+mod sha256;
 #[cfg(test)]
 #[path = "../simulation/mod.rs"]
 mod simulation;

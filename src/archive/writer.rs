@@ -66,6 +66,10 @@ impl Packing {
                 zstd.include_checksum(true)?;
                 zstd.multithread(threads().min(4) as u32)?;
                 zstd.set_parameter(zstd::zstd_safe::CParameter::JobSize(2 << 20))?;
+                // The template databases repeat each other, about 8 MB apart. Stock zstd reads a
+                // window of up to 128 MB with no flag.
+                zstd.long_distance_matching(true)?;
+                zstd.window_log(24)?;
                 Box::new(zstd)
             }
         })

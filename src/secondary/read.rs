@@ -3,7 +3,6 @@
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use anyhow::{Context, Result};
-use sha2::Digest;
 
 use crate::{
     archive::{
@@ -18,6 +17,7 @@ use crate::{
         chunks::{self, Chunks},
         progress::Progress,
     },
+    sha256::Hasher,
     store::Download,
 };
 
@@ -86,12 +86,12 @@ impl Stored {
 
 /// Passes `body` on, and fails at its end unless it has the `expected` hash.
 fn hash(mut body: Chunks, expected: Option<Sha256>, found: Arc<OnceLock<Sha256>>) -> Chunks {
-    let mut hasher = Some(sha2::Sha256::new());
+    let mut hasher = Some(Hasher::new());
     Box::new(std::iter::from_fn(move || {
         if let Some(chunk) = body.next() {
             return Some(chunk.inspect(|chunk| hasher.iter_mut().for_each(|it| it.update(chunk))));
         }
-        let actual = Sha256(hasher.take()?.finalize().into());
+        let actual = Sha256(hasher.take()?.finish());
         if let Some(expected) = expected.filter(|expected| *expected != actual) {
             return Some(Err(damaged!("its SHA-256 is {actual}, not {expected}")));
         }

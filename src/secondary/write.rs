@@ -3,13 +3,13 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
-use sha2::Digest;
 
 use super::{Secondary, keys};
 use crate::{
     entry::{Entry, Sha256},
     error::into_io,
     pipeline::blocking::Worker,
+    sha256::Hasher,
     store::{Condition, Upload, Uploaded},
 };
 
@@ -19,7 +19,7 @@ pub(crate) struct Uploader {
     upload: Box<dyn Upload>,
     worker: Worker,
     buffer: Vec<u8>,
-    hasher: sha2::Sha256,
+    hasher: Hasher,
     size: u64,
 }
 
@@ -32,12 +32,12 @@ pub(crate) struct Written {
 
 impl Uploader {
     pub fn new(upload: Box<dyn Upload>, worker: Worker) -> Self {
-        Self { upload, worker, buffer: Vec::new(), hasher: sha2::Sha256::new(), size: 0 }
+        Self { upload, worker, buffer: Vec::new(), hasher: Hasher::new(), size: 0 }
     }
 
     pub fn close(mut self) -> Result<Written> {
         self.flush()?;
-        let sha256 = Sha256(self.hasher.finalize().into());
+        let sha256 = Sha256(self.hasher.finish());
         Ok(Written { upload: self.upload, size: self.size, sha256 })
     }
 }

@@ -4,12 +4,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use http::Method;
+use md5::{Digest, Md5};
 use object_store::{
     PutPayload,
     client::{HttpRequest, HttpRequestBody},
 };
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use sha2::Digest;
 
 use super::{
     Api, Bucket, Cloud,
@@ -235,8 +235,8 @@ impl Cloud {
         let wants_md5 =
             is_small || !is_s3 || is_locked || self.bucket.capabilities.wants_md5.load(Relaxed);
         let compute = move || Digests {
-            sha256: is_s3.then(|| digest::<sha2::Sha256>(&body).into()),
-            md5: wants_md5.then(|| BASE64_STANDARD.encode(digest::<md5::Md5>(&body))),
+            sha256: is_s3.then(|| sha256(&body)),
+            md5: wants_md5.then(|| md5(&body)),
         };
         if is_small {
             return Ok(compute());
@@ -245,8 +245,14 @@ impl Cloud {
     }
 }
 
-fn digest<D: Digest>(body: &PutPayload) -> sha2::digest::Output<D> {
-    body.iter().fold(D::new(), D::chain_update).finalize()
+fn sha256(body: &PutPayload) -> [u8; 32] {
+    let mut hasher = crate::sha256::Hasher::new();
+    body.iter().for_each(|piece| hasher.update(piece));
+    hasher.finish()
+}
+
+fn md5(body: &PutPayload) -> String {
+    BASE64_STANDARD.encode(body.iter().fold(Md5::new(), Md5::chain_update).finalize())
 }
 
 /// The request's credentials, which an error must not repeat even if the reply quotes them.
