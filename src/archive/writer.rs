@@ -21,6 +21,9 @@ use crate::{
     postgres::{control::Control, lsn::Lsn},
 };
 
+/// Whoever chooses zstd wants small archives, and the lower levels gain little on gzip.
+const ZSTD_LEVEL: u32 = 6;
+
 /// How a tar becomes stored bytes.
 #[derive(Debug, Clone)]
 pub(crate) struct Packing {
@@ -62,7 +65,7 @@ impl Packing {
                 }
             }
             Codec::Zstd => {
-                let mut zstd = zstd::Encoder::new(out, self.level.unwrap_or(3) as i32)?;
+                let mut zstd = zstd::Encoder::new(out, self.level.unwrap_or(ZSTD_LEVEL) as i32)?;
                 zstd.include_checksum(true)?;
                 zstd.multithread(threads().min(4) as u32)?;
                 zstd.set_parameter(zstd::zstd_safe::CParameter::JobSize(2 << 20))?;
