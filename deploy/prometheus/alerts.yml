@@ -12,6 +12,15 @@ groups:
           summary: A commit has waited {{ $value | humanizeDuration }} for its backup
           description: It would be lost with the primary. `archiver status` and the daemon's log say why.
 
+      - alert: ArchiverStateUnknown
+        expr: archiver_databases{job="cold-archiver", state="unknown"} > 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: The archiver cannot tell whether a database is backed up
+          description: A store cannot be read, so commits may be waiting unseen. The daemon's log says why.
+
       - alert: ArchiverPrimaryVanished
         expr: archiver_databases{job="cold-archiver", state="vanished"} > 0
         for: 15m
@@ -30,10 +39,12 @@ groups:
           summary: Another database has taken the place of one that has backups
           description: The app may be running on an empty database. `archiver status` prints how to restore or accept.
 
+      # The time of a failure also shows one that came before the first scrape, which increase() misses.
       - alert: ArchiverDataDamaged
         expr: |-
           archiver_databases{job="cold-archiver", state="damaged"} > 0
           or increase(archiver_failures_total{job="cold-archiver", kind="damaged"}[1h]) > 0
+          or time() - (archiver_last_failure_timestamp_seconds{job="cold-archiver", kind="damaged"} > 0) < 3600
         labels:
           severity: critical
         annotations:
@@ -76,6 +87,18 @@ groups:
           summary: The {{ $labels.task }} task keeps failing
           description: The daemon's log has the error, and archiver_failures_total its kind.
 
+      # One for each database of a fleet, so that a member that stays broken hides no other.
+      - alert: ArchiverDatabaseFailing
+        expr: |-
+          max without (kind) (archiver_database_failing{job="cold-archiver"})
+          or archiver_database_unhealthy{job="cold-archiver", state=~"damaged|replaced|vanished"}
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: The database {{ $labels.database }} needs attention
+          description: The daemon's log has the error, and `archiver status --fleet` the state of each database.
+
       - alert: ArchiverFindsNoDatabase
         expr: sum without (state) (archiver_databases{job="cold-archiver", state!="empty"}) == 0
         for: 1h
@@ -95,7 +118,9 @@ groups:
           description: Restores to a point in time stop before it. The daemon's log says why.
 
       - alert: ArchiverWalGap
-        expr: increase(archiver_wal_gaps_total{job="cold-archiver"}[1h]) > 0
+        expr: |-
+          increase(archiver_wal_gaps_total{job="cold-archiver"}[1h]) > 0
+          or time() - (archiver_last_wal_gap_timestamp_seconds{job="cold-archiver"} > 0) < 3600
         labels:
           severity: warning
         annotations:

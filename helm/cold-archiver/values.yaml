@@ -4,6 +4,9 @@
 # sidecar     no workload: a parent chart includes "cold-archiver.sidecar" in its own pod
 mode: cronjob
 
+# The name of the workload and its other objects. If empty, it is made from the release's name.
+fullnameOverride: ""
+
 image:
   # Required. Build deploy/Dockerfile and push it to your own registry.
   repository: ""
@@ -29,6 +32,23 @@ secondary:
   region: ""
   existingSecret: ""
 
+# A second store, which the daemon brings up to date after each backup run. Only in the modes deployment and sidecar.
+# The keys are those of the primary. Its retention goes into settings, as copy-window-days and so on.
+copy:
+  url: ""
+  endpoint: ""
+  region: ""
+  existingSecret: ""
+
+# Messages to Slack, Discord or ntfy.
+notify:
+  # A Secret that has the URL under this key.
+  existingSecret: ""
+  key: url
+  # A PersistentVolumeClaim in which a Job notes what it has sent. Without one, each failed run sends a message, a
+  # recovery sends none, and a failed pod is not tried again before the next run.
+  existingClaim: ""
+
 schedule: "0 * * * *"
 timeZone: Etc/UTC
 # A run that takes longer is stopped, and counts as failed.
@@ -39,6 +59,7 @@ gracePeriodSeconds: 25
 shards: 1
 
 # Any other flag of `backup-once` or `run`, without its dashes. A switch is true or false, and a list repeats the flag.
+# In the sidecar mode, backup-on-exit is on unless it or follow-wal is set.
 # With no retention rule, no backup is ever deleted.
 settings: {}
 #  window-days: 14
@@ -84,6 +105,7 @@ extraVolumeMounts: []
 podSecurityContext: {}
 podLabels: {}
 podAnnotations: {}
+priorityClassName: ""
 nodeSelector: {}
 tolerations: []
 affinity: {}

@@ -129,3 +129,31 @@ tests:
         eval_time: 6m
         exp_samples: [{labels: '{alertname="ArchiverWalGap", severity="warning"}', value: 1}]
       - {expr: *firing, eval_time: 70m, exp_samples: []}
+
+  - name: a state that is unknown pages until it is known, though the wait starts again from 0
+    interval: 1m
+    input_series:
+      - {series: 'up{job="cold-archiver"}', values: 1x70}
+      - {series: 'archiver_unarchived_seconds{job="cold-archiver"}', values: 0+60x60 0x9}
+      - {series: 'archiver_databases{job="cold-archiver", state="unknown"}', values: 1x60 0x9}
+      - {series: 'archiver_databases{job="cold-archiver", state="current"}', values: 0x60 1x9}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 60m
+        exp_samples: [{labels: '{alertname="ArchiverStateUnknown", severity="critical"}', value: 1}]
+      - {expr: *firing, eval_time: 62m, exp_samples: []}
+
+  - name: a second member that fails has an alert of its own, whatever kind its failures are of
+    interval: 1m
+    input_series:
+      - {series: 'up{job="cold-archiver"}', values: 1x60}
+      - {series: 'archiver_database_failing{job="cold-archiver", database="a", task="backup", kind="damaged"}', values: 1x60}
+      - {series: 'archiver_database_failing{job="cold-archiver", database="b", task="backup", kind="refused"}', values: _x40 1x9 stale}
+      - {series: 'archiver_database_failing{job="cold-archiver", database="b", task="backup", kind="deadline"}', values: _x50 1x10}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 45m
+        exp_samples: [{labels: '{alertname="ArchiverDatabaseFailing", severity="warning"}', value: 1}]
+      - expr: *firing
+        eval_time: 56m
+        exp_samples: [{labels: '{alertname="ArchiverDatabaseFailing", severity="warning"}', value: 2}]

@@ -13,6 +13,7 @@ CHART = ROOT / "helm/cold-archiver"
 PARENT = ROOT / "tests/deploy/parent"
 MODES = ["cronjob", "fleet", "deployment", "sidecar"]
 DAEMONS = ["deployment", "sidecar"]
+OLDEST_KUBERNETES = ["--kube-version", "1.29.0"]
 REQUIRED: Doc = {
     "image": {"repository": "registry.example.com/cold-archiver"},
     "primary": {"url": "s3://my-app/db"},
@@ -32,12 +33,12 @@ def source(mode: str, values: Doc) -> Iterator[list[str | Path]]:
             values = {"archiver": values}
         file = Path(scratch, "values.json")
         file.write_text(json.dumps(values, ensure_ascii=True))
-        yield [chart, "--values", file, "--namespace", "apps", "--kube-version", "1.29.0"]
+        yield [chart, "--values", file, "--namespace", "apps"]
 
 
 def render(mode: str, values: Doc | None = None, *flags: str, helm: str = "helm4", release: str = "db") -> list[Doc]:
     with source(mode, values or {}) as arguments:
-        return documents(run(TOOLS / helm, "template", release, *arguments, *flags))
+        return documents(run(TOOLS / helm, "template", release, *arguments, *OLDEST_KUBERNETES, *flags))
 
 
 def only(docs: list[Doc], *kinds: str) -> Doc:

@@ -79,7 +79,11 @@ def as_kubelet(container: Doc, secrets: dict[str, dict[str, str]] | None = None,
         for source in container.get("envFrom", []):
             env |= {source["prefix"] + key: value for key, value in secrets[source["secretRef"]["name"]].items()}
     for variable in container["env"]:
-        env[variable["name"]] = expand(variable["value"], env)
+        if "value" in variable:
+            env[variable["name"]] = expand(variable["value"], env)
+        else:
+            source = variable["valueFrom"]["secretKeyRef"]
+            env[variable["name"]] = (secrets or {})[source["name"]][source["key"]]
     if index is not None:
         env["JOB_COMPLETION_INDEX"] = str(index)
     return Launch([expand(arg, env) for arg in container["args"]], env)

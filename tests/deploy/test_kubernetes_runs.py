@@ -54,6 +54,17 @@ def test_a_daemon_takes_a_backup_answers_its_probes_and_stops_in_time(name: str,
         assert len(json.loads(launch.execute("list", "--json").run())["backups"]) == 1
 
 
+def test_a_sidecar_with_default_values_archives_the_last_commit_at_its_exit(tmp_path: Path) -> None:
+    primary, cold = shutil.copytree(EXAMPLE, tmp_path / "primary"), tmp_path / "cold"
+    last = json.loads((EXAMPLE / "manifest.json").read_text())
+    earlier = last | {"commitSeq": 3, "walSegments": last["walSegments"][:3]}
+    (primary / "manifest.json").write_text(json.dumps(earlier))
+    with daemon(between(render("sidecar", {"schedule": "@yearly"}), primary, cold), 9464) as running:
+        running.wait_until("there is a backup", lambda: "the backup succeeded" in running.log.read_text())
+        shutil.copy(EXAMPLE / "manifest.json", primary)
+    assert commits(cold) == [3, 4]
+
+
 def test_the_pods_of_a_fleet_back_up_each_database_once(tmp_path: Path) -> None:
     primary, tenants = tmp_path / "primary", [f"tenant-{number}" for number in range(4)]
     for tenant in tenants:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from chart import CHART, DAEMONS, MODES, container, only, pod, render, source
+from chart import CHART, DAEMONS, MODES, OLDEST_KUBERNETES, container, only, pod, render, source
 from launch import as_kubelet
 from tools import DEPLOY, ROOT, TOOLS, Doc, Refused, documents, run, write
 
@@ -18,6 +18,10 @@ def everything(mode: str) -> Doc:
         "imagePullSecrets": [{"name": "pull"}],
         "primary": {"url": "s3://a", "endpoint": "https://s3.example.com", "region": "auto", "existingSecret": "123"},
         "secondary": {"url": "az://b", "existingSecret": "true"},
+        "copy": {"url": "gs://c", "existingSecret": "1.5"} if mode in DAEMONS else {},
+        "notify": {"existingSecret": "1", "key": "2", "existingClaim": "3"},
+        "fullnameOverride": "backups",
+        "priorityClassName": "4",
         "schedule": "*/5 * * * *",
         "deadlineSeconds": 2_000_000,
         "shards": 3 if mode == "fleet" else 1,
@@ -51,7 +55,7 @@ def examples(full: dict[str, list[Doc]]) -> list[list[Doc]]:
 def test_helm_3_and_4_pass_the_chart_and_render_it_alike(mode: str, full: dict[str, list[Doc]]) -> None:
     with source(mode, everything(mode)) as arguments:
         for helm in ["helm3", "helm4"]:
-            run(TOOLS / helm, "lint", "--strict", *arguments)
+            run(TOOLS / helm, "lint", "--strict", *arguments, *OLDEST_KUBERNETES)
     assert render(mode, everything(mode), helm="helm3") == full[mode]
 
 
@@ -160,6 +164,13 @@ def test_a_users_values_reach_the_program_as_they_were_written(helm: str) -> Non
         ("cronjob", {"serviceMonitor": {"enabled": True}}, "serviceMonitor needs mode"),
         ("cronjob", {"serviceAccount": {"create": False}}, "serviceAccount.name is required"),
         ("fleet", {"settings": {"shard": "0/2"}}, "use the value shards"),
+        ("cronjob", {"settings": {"follow-wal": True}}, "follow-wal needs mode: deployment"),
+        ("fleet", {"settings": {"copy-keep-last": 3}}, "copy-keep-last needs mode: deployment"),
+        ("cronjob", {"copy": {"url": "/a"}}, "copy needs mode"),
+        ("deployment", {"copy": {"existingSecret": "a"}}, "copy.url is required"),
+        ("deployment", {"settings": {"require-primary": True}}, "require-primary needs mode: cronjob"),
+        ("deployment", {"settings": {"notify": "https://example.com/a"}}, "use the value notify.existingSecret"),
+        ("cronjob", {"fullnameOverride": "My Backups"}, "fullnameOverride"),
         ("daemon", {}, "mode"),
     ],
 )
@@ -173,6 +184,17 @@ def test_any_release_name_gives_a_valid_name_of_its_own() -> None:
     names = {only(render("deployment", release=it), "Service")["metadata"]["name"] for it in releases}
     assert len(names) == len(releases)
     assert all(re.fullmatch("[a-z][a-z0-9-]{0,50}[a-z0-9]", name) for name in names), names
+
+
+def test_the_name_and_the_priority_can_be_chosen(full: dict[str, list[Doc]]) -> None:
+    assert {doc["metadata"]["name"] for doc in full["deployment"]} == {"backups"}
+    assert pod(full["fleet"])["spec"]["priorityClassName"] == "4"
+
+
+def test_a_job_is_tried_again_unless_that_would_repeat_its_message(full: dict[str, list[Doc]]) -> None:
+    forgetful = render("cronjob", {"notify": {"existingSecret": "chat"}})
+    jobs = [only(docs, "CronJob")["spec"]["jobTemplate"]["spec"] for docs in [forgetful, full["cronjob"]]]
+    assert [job["backoffLimit"] for job in jobs] == [0, 3]
 
 
 def test_the_image_and_the_limit_follow_the_work() -> None:

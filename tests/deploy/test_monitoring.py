@@ -41,6 +41,7 @@ def metrics(tmp_path_factory: pytest.TempPathFactory) -> list[str]:
     shutil.copy(EXAMPLE / "manifest.json", scratch / "fleet/broken")
     shutil.copytree(EXAMPLE, scratch / "fleet/sound")
     named = ["archiver_database_unhealthy{", "archiver_database_unarchived_seconds{", "\narchiver_backups 1"]
+    named.append("archiver_database_failing{")
     return [
         scrape(EXAMPLE, scratch / "one", tasks, ["\narchiver_backups 1", "\narchiver_wal_lag_seconds "]),
         scrape(scratch / "fleet", scratch / "many", {"fleet": True}, named),
@@ -56,6 +57,8 @@ def test_every_metric_and_label_that_is_queried_exists(metrics: list[str]) -> No
     real: dict[str, set[tuple[str, str]]] = {}
     for name, labels in re.findall(r"^(\w+)(\{.*\})? ", "".join(metrics), re.MULTILINE):
         real.setdefault(name, set()).update(re.findall(r'(\w+)="(.*?)"', labels))
+    # A database is named only in the state that it is in, and those are the states that are counted.
+    real["archiver_database_unhealthy"] |= real["archiver_databases"]
     rules = documents(ALERTS.read_text())[0]["groups"][0]["rules"]
     uses = [(rule["expr"], rule["annotations"]["summary"]) for rule in rules if "archiver_" in rule["expr"]]
     uses += [(query["expr"], query["legendFormat"]) for query in QUERIES]
@@ -122,3 +125,25 @@ def test_the_charts_rule_for_a_cronjob_fires_only_after_a_run_has_failed(tmp_pat
     rules = write(tmp_path / "rules.yml", only(docs, "PrometheusRule")["spec"])
     cases = {"rule_files": [str(rules)], "tests": [case(slow, False), case(stopped, True), case(never, True)]}
     run(PROMTOOL, "test", "rules", write(tmp_path / "cases.yml", cases))
+
+
+def test_the_charts_rules_fire_for_a_cronjob_that_makes_no_job_is_suspended_or_is_gone(tmp_path: Path) -> None:
+    docs = render("cronjob", {"prometheusRule": {"enabled": True}})
+    labels = f'{{namespace="apps", cronjob="{only(docs, "CronJob")["metadata"]["name"]}"}}'
+
+    def case(series: dict[str, str], *alerts: str) -> Doc:
+        inputs = [{"series": f"kube_cronjob_{name}{labels}", "values": values} for name, values in series.items()]
+        fired = [{"labels": f'{{alertname="{alert}"}}', "value": 1} for alert in alerts]
+        expr = 'count by (alertname) (count_over_time(ALERTS{alertstate="firing"}[3h]))'
+        check = {"expr": expr, "eval_time": "179m", "exp_samples": fired}
+        return {"interval": "1m", "input_series": inputs, "promql_expr_test": [check]}
+
+    long_ago = {"status_last_schedule_time": "0x179", "status_last_successful_time": "60x179"}
+    tests = [
+        case({"next_schedule_time": "3600x59 7200x59 10800x59", "spec_suspend": "0x179"}),
+        case(long_ago | {"next_schedule_time": "3600x179"}, "ArchiverJobNotStarted"),
+        case(long_ago | {"spec_suspend": "1x179"}, "ArchiverJobNotStarted"),
+        case({}, "ArchiverJobAbsent"),
+    ]
+    rules = write(tmp_path / "rules.yml", only(docs, "PrometheusRule")["spec"])
+    run(PROMTOOL, "test", "rules", write(tmp_path / "cases.yml", {"rule_files": [str(rules)], "tests": tests}))

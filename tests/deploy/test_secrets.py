@@ -1,4 +1,7 @@
-"""A store's Secret, with the keys that docs/deployment.md names, signs that store's requests and no other's."""
+"""A store's Secret, with the keys that docs/deployment.md names, signs that store's requests and no other's.
+
+The Secret for notifications reaches the program too.
+"""
 
 import json
 import threading
@@ -9,18 +12,20 @@ from pathlib import Path
 import pytest
 
 from chart import container, render
-from launch import as_kubelet
+from launch import as_kubelet, daemon
+from tools import EXAMPLE, Doc
 
 ROLES = ["primary", "secondary"]
 
 
 class Recorder(ThreadingHTTPServer):
-    """Notes who asks and refuses them, and trades a refresh token for an access token of the same text."""
+    """Notes who asks and refuses them, trades a refresh token for an equal access token, and takes messages."""
 
     def __init__(self) -> None:
         super().__init__(("127.0.0.1", 0), Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.askers: list[str] = []
+        self.messages: list[Doc] = []
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -37,8 +42,12 @@ class Handler(BaseHTTPRequestHandler):
         self.reply(403, "")
 
     def do_POST(self) -> None:
-        grant = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        self.reply(200, json.dumps({"access_token": grant["refresh_token"], "expires_in": 3600}))
+        body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        if self.path == "/chat":
+            self.server.messages.append(body)
+            self.reply(200, "")
+        else:
+            self.reply(200, json.dumps({"access_token": body["refresh_token"], "expires_in": 3600}))
 
 
 @pytest.fixture
@@ -73,3 +82,19 @@ def test_each_store_is_asked_with_its_own_secret(scheme: str, stores: dict[str, 
     launch.run(expect=1)
     for role, store in stores.items():
         assert store.askers and all(f"{role}user" in asker for asker in store.askers), store.askers
+
+
+def test_the_copy_has_its_own_secret_and_its_failure_is_announced(stores: dict[str, Recorder], tmp_path: Path) -> None:
+    copy, chat = stores.values()
+    values = {
+        "primary": {"url": str(EXAMPLE)},
+        "secondary": {"url": str(tmp_path / "cold")},
+        "copy": {"url": "s3://bucket", "endpoint": copy.url, "existingSecret": "copy"},
+        "notify": {"existingSecret": "chat"},
+    }
+    secrets = {"copy": secret("s3", "copyuser", copy.url), "chat": {"url": chat.url + "/chat"}}
+    launch = as_kubelet(container(render("deployment", values)), secrets)
+    with daemon(launch.replace("/tmp/archiver-state", tmp_path / "state"), 9464) as running:
+        running.wait_until("there is a message", lambda: chat.messages)
+    assert "the copy failed" in chat.messages[0]["message"]
+    assert copy.askers and all("copyuser" in asker for asker in copy.askers), copy.askers

@@ -1,4 +1,4 @@
-"""Where things are, and how to run a tool. `.ci/checks.d/deploy` sets the two variables."""
+"""Where things are, and how to run a tool. `.ci/checks.d/deploy` sets the variables."""
 
 import os
 import subprocess
@@ -13,6 +13,7 @@ EXAMPLE = ROOT / "examples/primary"
 BINARY = ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "debug/archiver"
 TOOLS = Path(os.environ["DEPLOY_TOOLS"])
 ENGINE = os.environ["DEPLOY_ENGINE"]
+APP = Path(os.environ["DEPLOY_APP"])
 DEADLINE = 180
 
 Doc = dict[str, Any]

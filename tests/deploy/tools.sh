@@ -27,6 +27,22 @@ install_helm() {
   conda_tool helm4 helm kubernetes-helm=4.2.0
 }
 
+install_control_plane() {
+  conda_tool etcd etcd etcd=3.4.16
+  install_once kubernetes conda_install kubernetes-server=1.34.3 kubernetes-client=1.34.3
+  local command
+  for command in kube-apiserver kube-controller-manager kubectl; do
+    publish "$command" "$installed/env/bin/$command"
+  done
+}
+
+# The example app's packages, and what checks its types. Leaves the directory in $installed.
+install_example_app() {
+  local packages
+  mapfile -t packages < <(sed -nE 's/^ +"(@.*)": "(.*)",?$/\1@\2/p' deploy/example-app/package.json)
+  install_once example-app npm_install --ignore-scripts "${packages[@]}" typescript@7.1.2 @types/node@20.19.0
+}
+
 install_promtool() {
   mkdir -p "$tools/bin"
   if command -v promtool >/dev/null; then

@@ -23,13 +23,22 @@ over a variable, and a flag can be repeated.
   "primary" "primary.url" "primary-endpoint" "primary.endpoint" "primary-region" "primary.region"
   "secondary" "secondary.url" "secondary-endpoint" "secondary.endpoint" "secondary-region" "secondary.region"
   "schedule" "schedule" "time-zone" "timeZone" "deadline" "deadlineSeconds" "grace-period" "gracePeriodSeconds"
-  "listen" "port" }}
+  "copy-to" "copy.url" "copy-endpoint" "copy.endpoint" "copy-region" "copy.region"
+  "notify" "notify.existingSecret" "notify-state-dir" "notify.existingClaim" "listen" "port" }}
+{{- $ofDaemon := list
+  "after-compaction" "after-compaction-interval" "backup-on-exit" "database" "drill-schedule" "follow-wal" "heartbeat-url"
+  "identity" "jitter" "poll-interval" "restore-if-absent" "sql" "thaw-days" "thaw-tier" "verify-schedule" "wait" }}
+{{- $isDaemon := include "cold-archiver.isDaemon" . }}
 {{- if eq .Values.mode "fleet" }}
 {{- $owned = merge $owned (dict "fleet" "mode" "shard" "shards" "shard-index" "shards" "shard-count" "shards") }}
 {{- end }}
 {{- range $name, $value := .Values.settings }}
 {{- if hasKey $owned $name }}
 {{- fail (printf "settings.%s is set by the chart; use the value %s" $name (get $owned $name)) }}
+{{- else if and $value (not $isDaemon) (or (has $name $ofDaemon) (hasPrefix "copy-" $name)) }}
+{{- fail (printf "settings.%s needs mode: deployment or sidecar, since only the daemon has that flag" $name) }}
+{{- else if and $value $isDaemon (has $name (list "dry-run" "pin" "require-primary")) }}
+{{- fail (printf "settings.%s needs mode: cronjob or fleet, since the daemon has no such flag" $name) }}
 {{- else if kindIs "bool" $value }}
 {{- if $value }}
 - --{{ $name }}
@@ -55,6 +64,11 @@ over a variable, and a flag can be repeated.
 - --time-zone={{ .Values.timeZone }}
 - --deadline={{ int64 .Values.deadlineSeconds }}s
 - --grace-period={{ int64 .Values.gracePeriodSeconds }}s
+{{- $settings := .Values.settings | default dict }}
+{{- /* A sidecar ends with its app, and no schedule runs until that comes back. A follower makes a last pass anyway. */}}
+{{- if and (eq .Values.mode "sidecar") (not (hasKey $settings "backup-on-exit")) (not (get $settings "follow-wal")) }}
+- --backup-on-exit
+{{- end }}
 - --listen=:{{ int64 .Values.port }}
 {{- else -}}
 - backup-once
@@ -88,6 +102,15 @@ limits:
 
 {{- define "cold-archiver.container" -}}
 {{- $repository := required "image.repository is required: build deploy/Dockerfile, and push it to your registry" .Values.image.repository }}
+{{- $notify := .Values.notify | default dict }}
+{{- $copy := .Values.copy | default dict }}
+{{- $roles := list "primary" "secondary" }}
+{{- if or $copy.url $copy.endpoint $copy.region $copy.existingSecret }}
+{{- if not (include "cold-archiver.isDaemon" .) }}
+{{- fail "copy needs mode: deployment or sidecar, since only the daemon copies after its backups" }}
+{{- end }}
+{{- $roles = append $roles "copy" }}
+{{- end }}
 {{- $suffix := ternary "-drill" "" (eq (include "cold-archiver.needsEngine" .) "true") -}}
 name: archiver
 image: {{ printf "%s:%s" $repository (.Values.image.tag | default (print .Chart.AppVersion $suffix)) | quote }}
@@ -96,9 +119,9 @@ args:
   {{- include "cold-archiver.args" . | nindent 2 }}
 {{- /* The stores are variables, so that `kubectl exec ... archiver list` finds them too. */}}
 env:
-  {{- range $role := list "primary" "secondary" }}
+  {{- range $role := $roles }}
   {{- $store := get $.Values $role }}
-  - name: ARCHIVER_{{ upper $role }}
+  - name: ARCHIVER_{{ ternary "COPY_TO" (upper $role) (eq $role "copy") }}
     value: {{ include "cold-archiver.text" (required (printf "%s.url is required" $role) $store.url) }}
   {{- range $key := list "endpoint" "region" }}
   {{- with get $store $key }}
@@ -107,12 +130,21 @@ env:
   {{- end }}
   {{- end }}
   {{- end }}
+  {{- with $notify.existingSecret }}
+  - name: ARCHIVER_NOTIFY
+    valueFrom:
+      secretKeyRef:
+        name: {{ quote . }}
+        key: {{ $notify.key | default "url" | quote }}
+  - name: ARCHIVER_NOTIFY_STATE_DIR
+    value: {{ ternary "/tmp/archiver-state" "/var/lib/archiver" (empty $notify.existingClaim) }}
+  {{- end }}
   {{- with .Values.extraEnv }}
   {{- toYaml . | nindent 2 }}
   {{- end }}
-{{- if or .Values.primary.existingSecret .Values.secondary.existingSecret }}
+{{- if or .Values.primary.existingSecret .Values.secondary.existingSecret $copy.existingSecret }}
 envFrom:
-  {{- range $role := list "primary" "secondary" }}
+  {{- range $role := $roles }}
   {{- with (get $.Values $role).existingSecret }}
   - prefix: {{ upper $role }}_
     secretRef:
@@ -139,6 +171,10 @@ terminationMessagePolicy: FallbackToLogsOnError
 volumeMounts:
   - name: archiver-scratch
     mountPath: /tmp
+  {{- if $notify.existingClaim }}
+  - name: archiver-state
+    mountPath: /var/lib/archiver
+  {{- end }}
   {{- with .Values.extraVolumeMounts }}
   {{- toYaml . | nindent 2 }}
   {{- end }}

@@ -1,4 +1,7 @@
-{{/* At most 52 characters, the limit for a CronJob. A name that is cut ends in a hash, so that it stays unique. */}}
+{{/*
+At most 52 characters, the limit for a CronJob. A shard's host name adds a Job's 9, a dash and the shard's number, and
+may have 63. A name that is cut ends in a hash, so that it stays unique.
+*/}}
 {{- define "cold-archiver.fullname" -}}
 {{- $name := .Release.Name | replace "." "-" }}
 {{- /* Beside a parent chart, the release's own name is taken. */}}
@@ -6,8 +9,10 @@
 {{- $name = printf "%s-%s" $name (kebabcase .Chart.Name) }}
 {{- end }}
 {{- if not (regexMatch "^[a-z]" $name) }}{{ $name = printf "archiver-%s" $name }}{{ end }}
-{{- if gt (len $name) 52 }}
-{{- $name = printf "%s-%s" (trunc 43 $name | trimSuffix "-") (sha256sum $name | trunc 8) }}
+{{- $name = .Values.fullnameOverride | default $name }}
+{{- $limit := sub 53 (sub .Values.shards 1 | toString | len) }}
+{{- if gt (len $name) $limit }}
+{{- $name = printf "%s-%s" (trunc (sub $limit 9 | int) $name | trimSuffix "-") (sha256sum $name | trunc 8) }}
 {{- end }}
 {{- $name }}
 {{- end }}

@@ -16,6 +16,11 @@ An item of initContainers. It has no startup or readiness probe, since either wo
 {{- define "cold-archiver.volumes" -}}
 - name: archiver-scratch
   emptyDir: {}
+{{- with (.Values.notify | default dict).existingClaim }}
+- name: archiver-state
+  persistentVolumeClaim:
+    claimName: {{ quote . }}
+{{- end }}
 {{- with .Values.extraVolumes }}
 {{ toYaml . }}
 {{- end }}

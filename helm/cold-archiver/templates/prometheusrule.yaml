@@ -31,5 +31,24 @@ spec:
           annotations:
             summary: The last scheduled backup did not succeed
             description: {{ printf "See `kubectl logs -n %s -l cold-archiver/instance=%s`." .Release.Namespace $name | quote }}
+        {{- /* The next time is counted from the last Job, so it stays in the past while none is made. */}}
+        - alert: ArchiverJobNotStarted
+          expr: |-
+            kube_cronjob_next_schedule_time{{ $ours }} < time()
+            or kube_cronjob_spec_suspend{{ $ours }} == 1
+          for: {{ add .Values.deadlineSeconds 300 }}s
+          labels:
+            severity: critical
+          annotations:
+            summary: The CronJob makes no Jobs, so no backups are taken
+            description: {{ printf "It is suspended, or cannot make one. See `kubectl describe cronjob -n %s %s`." .Release.Namespace $name | quote }}
+        - alert: ArchiverJobAbsent
+          expr: absent({__name__=~"kube_cronjob_.+", {{ trimPrefix "{" $ours }})
+          for: 1h
+          labels:
+            severity: warning
+          annotations:
+            summary: Prometheus has no metrics of the CronJob
+            description: It was deleted, or kube-state-metrics is not scraped. No other alert can fire.
   {{- end }}
 {{- end }}

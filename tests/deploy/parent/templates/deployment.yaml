@@ -18,5 +18,12 @@ spec:
       containers:
         - name: app
           image: registry.example.com/my-app:1.0.0
+          securityContext:
+            runAsNonRoot: true
+            allowPrivilegeEscalation: false
+            capabilities:
+              drop: [ALL]
+            seccompProfile:
+              type: RuntimeDefault
       volumes:
         {{- include "cold-archiver.volumes" .Subcharts.archiver | nindent 8 }}
