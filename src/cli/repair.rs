@@ -60,7 +60,11 @@ impl Args {
             (Some(fleet), false) => {
                 fleet::show(out, fleet.each(fleet.backed_up().await?, repair).await)
             }
-            (None, true) => out.show(&undelete(ROOT, secondary).await?, describe_undelete),
+            (None, true) => {
+                let report = undelete(ROOT, secondary).await?;
+                out.show(&report, describe_undelete)?;
+                report.verdict()
+            }
             (None, false) => {
                 let report = repair(ROOT, secondary.clone()).await?;
                 if report.backups.is_empty()
@@ -96,7 +100,7 @@ impl Row for UndeleteReport {
     }
 
     fn verdict(&self) -> Result<()> {
-        Ok(())
+        UndeleteReport::verdict(self)
     }
 }
 
@@ -119,12 +123,18 @@ fn describe_undelete(report: &UndeleteReport) -> Vec<String> {
         let pruned = count(report.left_deleted, "object");
         lines.push(format!("Left deleted, since pruned or packed before: {pruned}"));
     }
-    lines.extend(report.repair.iter().flat_map(describe));
+    // "The index is whole" would read as an all-clear.
+    let repair = report.repair.iter().filter(|it| it.changed || report.problems.is_empty());
+    lines.extend(repair.flat_map(describe));
     lines.extend(report.earlier_wal.iter().flat_map(|it| describe_earlier_wal(it, report)));
+    lines.extend(report.problems.iter().map(|problem| format!("Problem: {problem}")));
     lines
 }
 
 fn describe_earlier_wal(wal: &EarlierWal, report: &UndeleteReport) -> Vec<String> {
+    if report.repair.is_some() && wal.windows.is_empty() {
+        return vec![format!("The earlier WAL is not whole in its own place: {}", wal.url)];
+    }
     let verb = if report.repair.is_some() { "is now" } else { "would be" };
     let mut lines = vec![format!(
         "The WAL that was archived since the attack stays. The earlier WAL ({}) {verb} a secondary \

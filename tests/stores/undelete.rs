@@ -242,3 +242,196 @@ fn a_backup_that_an_idle_database_got_again_under_its_key_stays() {
     let now = cold.copy().contents();
     assert!(later.iter().all(|(key, hash)| now.get(key) == Some(hash)));
 }
+
+fn wipe(cold: &Cloud) {
+    cold.keys().iter().for_each(|key| cold.delete(key));
+}
+
+fn erase_versions(cold: &Cloud, key: &str) {
+    cold.version_ids(key).iter().for_each(|id| cold.delete(&format!("{key}?versionId={id}")));
+}
+
+fn overwrite_with_junk_of_its_size(cold: &Cloud, key: &str) {
+    cold.put(key, vec![b'x'; cold.get(key).len()]);
+}
+
+/// The first and last chunk of each WAL object, in the order of upload.
+type Order<'a> = &'a [(usize, usize)];
+
+fn upload(source: &Cloud, cold: &Cloud, order: Order) {
+    let (chunks, rest): (Vec<_>, Vec<_>) =
+        source.keys().into_iter().partition(|key| key.starts_with("wal/"));
+    assert_eq!(Some(chunks.len()), order.iter().map(|it| it.1).max());
+    rest.iter().for_each(|key| cold.put(key, source.get(key)));
+    for &(first, last) in order {
+        let held = &chunks[first - 1..last];
+        let pack = format!("wal/{last:020}-{first:020}.pack");
+        let bytes: Vec<_> = held.iter().flat_map(|key| source.get(key)).collect();
+        cold.put(if first == last { &held[0] } else { &pack }, bytes);
+    }
+}
+
+#[test]
+fn a_chain_that_was_uploaded_out_of_order_stays_one_chain() {
+    let source = locked_backup_and_wal();
+    let orders: [Order; 4] = [
+        &[(1, 1), (2, 2), (4, 4), (3, 3)],
+        &[(1, 1), (3, 3), (2, 2), (4, 4)],
+        &[(4, 4), (2, 2), (1, 3), (1, 1)],
+        &[(3, 4), (1, 2)],
+    ];
+    for order in orders {
+        let cold = minio::lockable_bucket();
+        upload(&source, &cold, order);
+        wipe(&cold);
+        assert_eq!(undelete(&cold).run().ok().json()["earlierWal"], json!([]), "{order:?}");
+        assert_the_last_commit_restores(&cold);
+    }
+}
+
+#[test]
+fn a_second_chain_that_was_uploaded_out_of_order_is_one_chain_too() {
+    let (cold, source, history) = (locked_backup_and_wal(), minio::bucket(), fixture::history());
+    follow(&source, &history[3..6]);
+    wipe(&cold);
+    upload(&source, &cold, &[(3, 3), (1, 1), (2, 2)]);
+    wipe(&cold);
+    let report = undelete(&cold).run().ok().json();
+    assert_eq!(report["earlierWal"].as_array().unwrap().len(), 1);
+    assert_restores(&cold, &history[5]);
+}
+
+#[test]
+fn a_foreign_chunk_never_wins_by_an_overwrite_and_is_reported_where_it_is_the_only_version() {
+    let (cold, other, history) = (minio::lockable_bucket(), minio::bucket(), fixture::history());
+    follow(&cold, &history[..4]);
+    follow(&other, &history[4..6]);
+    let second = format!("wal/{:020}.chunk", 2);
+    cold.put(&second, other.get(&second));
+    assert_eq!(undelete(&cold).run().ok().json()["earlierWal"], json!([]));
+    assert_the_last_commit_restores(&cold);
+
+    erase_versions(&cold, &second);
+    cold.put(&second, other.get(&second));
+    undelete(&cold).run().exits(3).says("foreign");
+}
+
+fn place_of_earlier_wal(cold: &Cloud, report: &Value) -> Cloud {
+    let url = report["earlierWal"][0]["url"].as_str().unwrap();
+    cold.at(url.splitn(4, '/').last().unwrap().trim_end_matches('/'))
+}
+
+#[test]
+#[expect(deprecated, reason = "`age-keygen` makes X25519 keys unless it is asked for others")]
+fn after_two_wipes_each_chain_gets_the_backup_with_its_own_recipients() {
+    use age::secrecy::ExposeSecret;
+    let (cold, history, keys) = (minio::lockable_bucket(), fixture::history(), Bucket::dir());
+    for name in ["k1", "k2"] {
+        let identity = age::x25519::Identity::generate();
+        keys.put(name, identity.to_string().expose_secret());
+        let encrypt = ["--encrypt-to", &identity.to_public().to_string()];
+        for state in &history[..2] {
+            on(&cold, "archive-wal").primary(&state.bucket()).args(encrypt).run().ok();
+        }
+        wipe(&cold);
+    }
+    let report = undelete(&cold).run().ok().json();
+    assert_eq!(undeleted(&undelete(&cold).run().ok().json()), [""; 0]);
+    for (place, name) in [(&cold, "k2"), (&place_of_earlier_wal(&cold, &report), "k1")] {
+        let target = Datadir::new();
+        restore_from(place, &target)
+            .args(["--latest", "--identity"])
+            .arg(keys.path(name))
+            .run()
+            .ok();
+        assert_eq!(target.digest(), history[1].commit.digest);
+    }
+}
+
+#[test]
+fn junk_of_the_right_size_never_passes_for_a_backup_that_was_stored_again() {
+    let (cold, history) = (minio::lockable_bucket(), fixture::history());
+    follow(&cold, &history[..1]);
+    wipe(&cold);
+    follow(&cold, &history[..2]);
+    let archive = key(&cold.entries()[0]).to_owned();
+    overwrite_with_junk_of_its_size(&cold, &archive);
+    assert_eq!(undeleted(&undelete(&cold).run().ok().json()), [archive.as_str()]);
+    assert_restores(&cold, &history[1]);
+
+    let (junk, entry) =
+        (vec![b'x'; cold.get(&archive).len()], cold.get(&format!("{archive}.json")));
+    wipe(&cold);
+    cold.put(&archive, junk.clone());
+    cold.put(&format!("{archive}.json"), entry.clone());
+    undelete(&cold).run().ok();
+    assert_restores(&cold, &history[1]);
+
+    erase_versions(&cold, &archive);
+    cold.put(&format!("{archive}.json"), entry);
+    cold.put(&archive, junk);
+    undelete(&cold).run().exits(3).says(&archive);
+}
+
+#[test]
+fn the_place_of_the_earlier_wal_is_undeleted_too_and_fails_the_run_if_it_cannot_restore() {
+    let (cold, history) = (minio::lockable_bucket(), fixture::history());
+    follow(&cold, &history[..4]);
+    wipe(&cold);
+    follow(&cold, &history[4..6]);
+    let first = undelete(&cold).run().ok().json();
+    let aside = place_of_earlier_wal(&cold, &first);
+    let base = key(&aside.entries()[0]).to_owned();
+    on(&cold, "prune").args(["--keep-last", "1"]).run().ok();
+    assert!(!cold.has(&base));
+    wipe(&cold);
+    assert_eq!(undelete(&cold).run().ok().json()["earlierWal"], first["earlierWal"]);
+    assert_the_last_commit_restores(&aside);
+
+    overwrite_with_junk_of_its_size(&aside, &base);
+    undelete(&cold).run().ok();
+    assert_the_last_commit_restores(&aside);
+
+    erase_versions(&aside, &base);
+    aside.put(&base, NOTE);
+    let run = undelete(&cold).run().exits(3).says("before-");
+    assert_eq!(run.json()["earlierWal"][0]["windows"], json!([]));
+}
+
+#[test]
+fn what_has_no_version_left_fails_the_run() {
+    let (cold, history) = (minio::lockable_bucket(), fixture::history());
+    follow(&cold, &history[..2]);
+    let (last, base) = (cold.keys().pop().unwrap(), key(&cold.entries()[0]).to_owned());
+    let version = cold.version_ids(&last).remove(0);
+    wipe(&cold);
+    cold.delete(&format!("{last}?versionId={version}"));
+    undelete(&cold).run().exits(3).says(&format!("no version of {last}"));
+    erase_versions(&cold, &base);
+    undelete(&cold).run().exits(3).says(&format!("no version of {base}"));
+}
+
+#[test]
+fn an_undelete_that_finds_nothing_names_the_cause() {
+    let (cold, unversioned) = (minio::lockable_bucket(), minio::bucket());
+    seed(&cold.at("fleet/acme"), &daily(1, days_ago(1)));
+    seed(&unversioned, &daily(1, days_ago(1)));
+    wipe(&cold);
+    undelete(&cold.at("fleet")).run().fails(2).says("fleet/acme").says("--fleet");
+    undelete(&cold.at("feet")).run().fails(2).says("check the URL");
+    undelete(&unversioned).run().fails(2).says("keeps no versions");
+    wipe(&unversioned);
+    undelete(&unversioned).run().fails(2).says("keeps no versions");
+}
+
+#[test]
+fn a_copy_from_before_the_wipe_is_kept_and_a_new_place_is_advised() {
+    let (cold, old, history) = (locked_backup_and_wal(), minio::bucket(), fixture::history());
+    on(&cold, "copy").copy_on(&old).run().ok();
+    wipe(&cold);
+    follow(&cold, &history[4..6]);
+    undelete(&cold).run().ok();
+    on(&cold, "copy").copy_on(&old).run().fails(2).says("after a wipe").says("--copy-to at a new");
+    on(&cold, "copy").copy_on(&minio::bucket()).run().ok();
+    assert_the_last_commit_restores(&old);
+}

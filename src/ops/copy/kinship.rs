@@ -40,8 +40,9 @@ pub(super) async fn check(source: &Side<'_>, target: &Side<'_>, auto_accept: boo
 
 pub(super) fn other_chain(source: &Side, target: &Side) -> Error {
     usage!(
-        "{} holds another chain of archived WAL than {}, and the two cannot be joined; copy to an \
-         empty place, and let no follower write there",
+        "{} holds another chain of archived WAL than {}, and the two cannot be joined; either the \
+         source began its WAL anew, as after a wipe, or a follower has written to the copy; keep \
+         that copy for the times that it restores, and point --copy-to at a new, empty place",
         target.secondary.store.url(""),
         source.secondary.store.url("")
     )

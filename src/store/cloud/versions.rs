@@ -1,7 +1,7 @@
 //! The earlier versions that an S3 bucket keeps, and how one is made current again.
 //!
-//! No version is ever deleted here. Delete markers are removed, which also works for a frozen
-//! object and keeps its lock. A version that was overwritten is copied to the top.
+//! No version is ever deleted here. The delete markers on top are removed, which also works for a
+//! frozen object and keeps its lock. A version that was overwritten is copied to the top.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -29,6 +29,7 @@ pub(crate) struct ObjectHistory {
     pub versions: Vec<StoredVersion>,
     /// Whether a delete marker is on top.
     pub is_deleted: bool,
+    /// Newest first.
     delete_markers: Vec<StoredVersion>,
 }
 
@@ -39,6 +40,7 @@ pub(crate) struct StoredVersion {
     pub version_id: String,
     #[serde(rename = "LastModified")]
     pub written_at: Time,
+    pub size: u64,
     is_latest: bool,
     #[serde(rename = "ETag")]
     etag: String,
@@ -52,6 +54,11 @@ impl ObjectHistory {
     /// Whether a plain read gives the bytes of `version`.
     pub fn shows(&self, version: &StoredVersion) -> bool {
         !self.is_deleted && version.equals_newest
+    }
+
+    /// False if all of it was written while the bucket kept no versions.
+    pub fn is_versioned(&self) -> bool {
+        self.versions.iter().chain(&self.delete_markers).any(|it| it.version_id != "null")
     }
 
     /// When the key was first deleted after `version` was written.
@@ -158,7 +165,12 @@ impl Cloud {
         if !version.equals_newest {
             return self.copy_to(history, version, &history.key).await;
         }
-        for marker in &history.delete_markers {
+        // A marker between two versions stays: it shows that the later one was no overwrite.
+        let newest = history.versions.first().unwrap_or(version).written_at;
+        for marker in history.delete_markers.iter().filter(|it| it.written_at >= newest) {
+            if marker.written_at == newest && self.head_reply(&history.key).await?.is_some() {
+                break;
+            }
             let call = Call::object(Action::Undelete, Method::DELETE, &history.key);
             let call = call.query("versionId", &marker.version_id);
             match self.send(&call).await {

@@ -1,11 +1,14 @@
 //! Brings back what was deleted or overwritten in a bucket that keeps versions.
 //!
-//! Archives and entries are written once, so the oldest version is the archiver's own. The same holds
-//! for WAL within one chain. Of the index and of a pin the newest sound version counts. What a prune
-//! deleted stays deleted, and WAL that was archived since the attack stays where it is.
+//! The archiver overwrites no archive, entry or WAL, so only a version that was written to a free key
+//! can be its own. Of the index and of a pin the newest sound version counts. What a prune deleted
+//! stays deleted, and what was archived since the attack stays where it is.
 
+mod backups;
 mod chains;
+mod check;
 mod earlier_wal;
+mod place;
 mod versions;
 
 use std::collections::HashSet;
@@ -15,9 +18,14 @@ use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::earlier_wal::EarlierWal;
-use self::versions::{Original, last_sound, parse_index, without_pruned};
+use self::{
+    backups::{BackupHistory, StoredBackup},
+    chains::StoredChain,
+    versions::{Original, last_sound, parse_index, without_pruned},
+};
 use super::{IN_FLIGHT, RepairReport, Trust, repair};
 use crate::{
+    error::damaged,
     secondary::{Secondary, index::Index, keys, rebuild::commit_of_key},
     store::{ObjectHistory, Store},
     text::{self, count, first_few},
@@ -32,97 +40,132 @@ pub(crate) struct UndeleteReport {
     pub left_deleted: usize,
     /// The WAL that comes back in another place, since later WAL has taken its numbers.
     pub earlier_wal: Vec<EarlierWal>,
+    /// What still cannot be restored, or is in doubt. A dry run finds little of it.
+    pub problems: Vec<String>,
     /// The repair that followed. A dry run has none.
     #[serde(flatten)]
     pub repair: Option<RepairReport>,
 }
 
+impl UndeleteReport {
+    pub fn verdict(&self) -> Result<()> {
+        match self.problems.is_empty() {
+            true => Ok(()),
+            false => Err(damaged!("not everything is back: {}", first_few(&self.problems))),
+        }
+    }
+}
+
 pub(crate) async fn run(secondary: &Secondary, dry_run: bool) -> Result<UndeleteReport> {
-    // 1. Choose a version of each object.
-    let store = &*secondary.store;
-    let (backups, wal) = tokio::try_join!(store.histories(keys::DIR), store.histories("wal/"))?;
-    let index_history = backups.iter().find(|history| history.key == keys::INDEX);
-    let archives = backups.iter().filter(|history| keys::is_archive(archive_key(&history.key)));
-    let archives: Vec<_> = archives.filter_map(Original::oldest).collect();
-    let (earlier_chains, chain) = chains::split(store, &wal).await?;
+    let (store, mut report) = (&*secondary.store, UndeleteReport::default());
+    let histories = Histories::read(store).await?;
+    place::check(secondary, histories.backups.iter().chain(&histories.wal)).await?;
+    let choice = Choice::make(store, &histories).await?;
+    choice.record("", &mut report);
+    let set_aside = earlier_wal::plan(secondary, &histories, &choice.earlier_chains).await?;
 
-    let all = [&archives[..], &chain.objects()].concat();
-    let wanted = [archives, chain.without_packed()].concat();
-    let mut changes = without_pruned(store, index_history, wanted).await?;
-    let deleted = |objects: &[Original]| objects.iter().filter(|it| it.history.is_deleted).count();
-    let left_deleted = deleted(&all) - deleted(&changes);
-    changes.extend(pins(store, &backups, &changes).await?);
-    changes.retain(|it| !it.is_current());
-    let stored_again = stored_again(secondary, &changes).await?;
-    changes.retain(|it| !stored_again.contains(archive_key(it.key())));
-    let index_change = match index_history {
-        Some(history) => last_sound(store, history, parse_index).await?.map(|it| it.1),
-        None => None,
-    };
-    let index_change = index_change.filter(|it| !it.is_current());
-    let undeleted = changes.iter().chain(&index_change).map(|it| it.key().into()).collect();
-
-    let mut set_aside = Vec::new();
-    for chain in earlier_chains {
-        let objects = without_pruned(store, index_history, chain.without_packed()).await?;
-        set_aside.extend(earlier_wal::Plan::new(secondary, chain.ended_at, objects)?);
+    if !dry_run {
+        choice.bring_back(secondary).await?;
+        let checked = check::repair_and_check(secondary, &choice.newest_backups()).await?;
+        report.problems.extend(checked.problems);
+        report.repair = Some(checked.repair);
     }
-    let earlier_wal = set_aside.iter().map(earlier_wal::Plan::describe).collect();
-    let mut report = UndeleteReport { undeleted, left_deleted, earlier_wal, repair: None };
-    if dry_run {
-        return Ok(report);
+    for plan in set_aside {
+        plan.carry_out(secondary, &choice.backups, &mut report).await?;
+    }
+    Ok(report)
+}
+
+/// The versions of one secondary's objects.
+struct Histories {
+    backups: Vec<ObjectHistory>,
+    wal: Vec<ObjectHistory>,
+}
+
+impl Histories {
+    async fn read(store: &dyn Store) -> Result<Self> {
+        let (backups, wal) = tokio::try_join!(store.histories(keys::DIR), store.histories("wal/"))?;
+        Ok(Self { backups, wal })
     }
 
-    // 2. Bring the objects back before the index, so that it never lists one that is still hidden.
-    if index_change.is_none() {
-        // A running daemon's prune would delete again what this index has given up.
-        reclaim(secondary, &changes).await?;
+    fn index(&self) -> Option<&ObjectHistory> {
+        self.backups.iter().find(|history| history.key == keys::INDEX)
     }
-    let failures = undelete_all(store, &changes).await;
-    if let Some(index) = index_change {
-        store.undelete(index.history, index.version).await?;
-        reclaim(secondary, &changes).await?;
+}
+
+/// Which version each object of a secondary should have.
+struct Choice<'a> {
+    backups: Vec<BackupHistory<'a>>,
+    earlier_chains: Vec<StoredChain<'a>>,
+    /// The chosen versions that are not the current ones, apart from the index.
+    changes: Vec<Original<'a>>,
+    index_change: Option<Original<'a>>,
+    left_deleted: usize,
+    /// The key of WAL after the chain's end that cannot be brought back.
+    lost_end: Option<&'a str>,
+}
+
+impl<'a> Choice<'a> {
+    async fn make(store: &dyn Store, histories: &'a Histories) -> Result<Self> {
+        let backups = backups::pair(store, &histories.backups).await?;
+        let archives: Vec<_> = backups.iter().flat_map(|it| it.newest().objects()).collect();
+        let (earlier_chains, chain) = chains::split(store, &histories.wal).await?;
+
+        let all = [&archives[..], &chain.objects()].concat();
+        let wanted = [archives, chain.without_packed()].concat();
+        let mut changes = without_pruned(store, histories.index(), wanted).await?;
+        let deleted = |all: &[Original]| all.iter().filter(|it| it.history.is_deleted).count();
+        let left_deleted = deleted(&all) - deleted(&changes);
+        changes.extend(pins(store, &histories.backups, &changes).await?);
+        changes.retain(|it| !it.is_current());
+        let index = match histories.index() {
+            Some(history) => last_sound(store, history, parse_index).await?.map(|it| it.1),
+            None => None,
+        };
+        let index_change = index.filter(|it| !it.is_current());
+        let lost_end = chain.lost_end(&histories.wal);
+        Ok(Self { backups, earlier_chains, changes, index_change, left_deleted, lost_end })
     }
-    if let Some((_, cause)) = failures.first() {
+
+    fn newest_backups(&self) -> Vec<StoredBackup<'a>> {
+        self.backups.iter().map(BackupHistory::newest).collect()
+    }
+
+    /// `prefix` leads from the secondary that `report` is about to this one.
+    fn record(&self, prefix: &str, report: &mut UndeleteReport) {
+        let changes = self.changes.iter().chain(&self.index_change);
+        report.undeleted.extend(changes.map(|it| format!("{prefix}{}", it.key())));
+        report.left_deleted += self.left_deleted;
+        let lost = |key| format!("the bucket has no version of {prefix}{key}");
+        report.problems.extend(self.lost_end.map(lost));
+    }
+
+    /// The objects come before the index, so that it never lists one that is still hidden.
+    async fn bring_back(&self, secondary: &Secondary) -> Result<()> {
+        let store = &*secondary.store;
+        if self.index_change.is_none() {
+            // A running daemon's prune would delete again what this index has given up.
+            reclaim(secondary, &self.changes).await?;
+        }
+        let failures = undelete_all(store, &self.changes).await;
+        if let Some(index) = self.index_change {
+            store.undelete(index.history, index.version).await?;
+            reclaim(secondary, &self.changes).await?;
+        }
+        let Some((_, cause)) = failures.first() else { return Ok(()) };
         let keys: Vec<_> = failures.iter().map(|(key, _)| key.clone()).collect();
         bail!(
             "{} could not be brought back ({}): {cause:#}; the rest is back, and running this \
              again goes on from there",
             count(keys.len(), "object"),
             first_few(&keys)
-        );
+        )
     }
-    let repaired = repair(secondary, false, Trust::Entries).await?;
-
-    // 3. Give each earlier chain a secondary of its own.
-    report.earlier_wal.clear();
-    for plan in set_aside {
-        report.earlier_wal.push(plan.carry_out(secondary, &repaired.backups, &backups).await?);
-    }
-    Ok(UndeleteReport { repair: Some(repaired), ..report })
 }
 
 /// The archive that `key` is, or is the entry of.
 fn archive_key(key: &str) -> &str {
     key.strip_suffix(".json").unwrap_or(key)
-}
-
-/// The archives that were deleted, and whose commit has since been backed up under the same key. The
-/// new backup stays, since later WAL starts from it and it may have other recipients.
-async fn stored_again<'a>(
-    secondary: &Secondary,
-    changes: &[Original<'a>],
-) -> Result<HashSet<&'a str>> {
-    let mut found = HashSet::new();
-    for change in changes.iter().filter(|it| !it.history.is_deleted && it.deleted_at().is_some()) {
-        let Some(key) = change.key().strip_suffix(".json") else { continue };
-        if let Some(entry) = secondary.read_sidecar(key).await?
-            && secondary.store.head(key).await?.is_some_and(|it| it.size == entry.size_bytes)
-        {
-            found.insert(key);
-        }
-    }
-    Ok(found)
 }
 
 /// An unpin cannot be told from a thief's delete, so a pin comes back if its backup is `wanted`.

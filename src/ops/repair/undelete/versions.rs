@@ -23,8 +23,14 @@ pub(super) struct Original<'a> {
 }
 
 impl<'a> Original<'a> {
-    pub fn oldest(history: &'a ObjectHistory) -> Option<Self> {
-        Some(Self { history, version: history.versions.last()? })
+    /// The versions that were written while the key was free, oldest first. The others overwrote it.
+    pub fn creations(history: &'a ObjectHistory) -> impl Iterator<Item = Self> {
+        let after_delete = history.versions.windows(2).rev().filter_map(|pair| {
+            let (version, before) = (&pair[0], &pair[1]);
+            history.deleted_at(before).filter(|at| *at <= version.written_at).map(|_| version)
+        });
+        let versions = history.versions.last().into_iter().chain(after_delete);
+        versions.map(move |version| Self { history, version })
     }
 
     pub fn key(&self) -> &'a str {
@@ -57,6 +63,16 @@ pub(super) async fn last_sound<'a, T: Send + 'static>(
     parse: fn(&[u8]) -> Option<T>,
 ) -> Result<Option<(T, Original<'a>)>> {
     first_sound(store, history, &history.versions, parse).await
+}
+
+/// `None` if `parse` refuses it.
+pub(super) async fn parse_version<T: Send + 'static>(
+    store: &dyn Store,
+    object: Original<'_>,
+    parse: fn(&[u8]) -> Option<T>,
+) -> Result<Option<T>> {
+    let versions = std::slice::from_ref(object.version);
+    Ok(first_sound(store, object.history, versions, parse).await?.map(|it| it.0))
 }
 
 async fn first_sound<'a, T: Send + 'static>(
