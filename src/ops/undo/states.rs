@@ -92,9 +92,9 @@ pub(super) async fn restore(
 /// A datadir's commit numbers are places in its WAL, so the one before is that of its last backup.
 async fn backup_before(secondary: &Secondary, backup: &Entry) -> Result<Select> {
     let catalog = load(secondary, Scope::LastWindow).await?.0;
-    let earlier =
+    let mut earlier =
         catalog.backups_of(backup.generation()).filter(|it| it.commit_seq < backup.commit_seq);
-    let last = earlier.last().with_context(|| format!("there is no backup before {backup}"))?;
+    let last = earlier.next_back().with_context(|| format!("there is no backup before {backup}"))?;
     Ok(Select::Key(last.key.clone()))
 }
 
