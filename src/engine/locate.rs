@@ -71,7 +71,11 @@ pub(super) fn installed(options: &EngineOptions, preferred: Option<&str>) -> Vec
             let listed = env::split_paths(&node_path).filter(|it| !it.as_os_str().is_empty());
             // A workspace hoists its packages into a parent, where Node finds them too.
             let here = env::current_dir().unwrap_or_default();
-            here.ancestors().map(|dir| dir.join(MODULES)).chain(listed).collect()
+            // If npm installed this program, it lies in the app, wherever it is run from.
+            let program = env::current_exe().and_then(fs::canonicalize).unwrap_or_default();
+            let is_from_npm = program.iter().any(|part| part == MODULES);
+            let around = program.ancestors().filter(|_| is_from_npm).map(|dir| dir.join(MODULES));
+            here.ancestors().map(|dir| dir.join(MODULES)).chain(listed).chain(around).collect()
         }
     };
     let entries = fs::read_dir(cache(options)).into_iter().flatten().flatten();
