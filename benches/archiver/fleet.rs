@@ -43,7 +43,7 @@ pub fn run() {
     }
 }
 
-fn for_tenants(numbers: std::ops::Range<usize>, work: impl Fn(&str) + Sync) {
+pub fn for_tenants(numbers: std::ops::Range<usize>, work: impl Fn(&str) + Sync) {
     thread::scope(|scope| {
         for client in 0..CLIENTS {
             let (mine, work) = (numbers.clone().skip(client).step_by(CLIENTS), &work);

@@ -6,18 +6,20 @@ mod copy;
 mod data;
 mod datadir;
 mod fleet;
+mod fleet_wal;
 mod history;
 mod inside;
 mod measure;
 mod memory;
 mod network;
+mod relay;
 mod scale;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 mod wal;
 mod windows;
 
-const SUITES: [(&str, fn()); 12] = [
+const SUITES: [(&str, fn()); 13] = [
     ("data", data::prepare),
     ("compare", compare::run),
     ("datadir", datadir::run),
@@ -25,6 +27,7 @@ const SUITES: [(&str, fn()); 12] = [
     ("network", network::run),
     ("fleet", fleet::run),
     ("wal", wal::run),
+    ("fleet-wal", fleet_wal::run),
     ("windows", windows::run),
     ("history", history::run),
     ("memory", memory::run),

@@ -114,6 +114,10 @@ struct TimingArgs {
     /// --listen and --notify, or 15m with --fleet]
     #[arg(long, value_name = "DURATION", value_parser = positive)]
     poll_interval: Option<Duration>,
+    /// How often --follow-wal looks at a fleet's idle databases [default: 20ms for each database,
+    /// from 5s to 1m]
+    #[arg(long, value_name = "DURATION", value_parser = positive)]
+    idle_poll_interval: Option<Duration>,
     /// Take a last backup on SIGTERM or SIGINT
     #[arg(long)]
     backup_on_exit: bool,
@@ -204,20 +208,18 @@ impl Args {
         let copy = self.copy.open(&secondary).await?;
         let secondary = Secondary::open(&secondary).await?;
         let fleet = self.fleet.open(&secondary)?;
-        if fleet.is_some() && timing.follow_wal {
-            return Err(usage!(
-                "--follow-wal polls one database every second, and cannot be used with --fleet; \
-                 run it beside each database that needs it"
-            ));
-        }
         if fleet.is_some() && *restore_if_absent {
             return Err(usage!(
                 "--restore-if-absent would bring every deleted tenant back, and cannot be used with \
                  --fleet"
             ));
         }
-        let monitor_interval =
-            if fleet.is_some() { FLEET_MONITOR_INTERVAL } else { MONITOR_INTERVAL };
+        let monitor_interval = match (&fleet, timing.poll_interval) {
+            (None, set) => set.unwrap_or(MONITOR_INTERVAL),
+            (Some(_), Some(set)) if !timing.follow_wal => set,
+            // A check costs many requests, and the follower tells the monitor of each change.
+            (Some(_), _) => FLEET_MONITOR_INTERVAL,
+        };
         let mut fleet = fleet.unwrap_or_else(|| Fleet::single(secondary.clone()));
         fleet.deadline = timing.deadline;
         fleet.check(&primary)?;
@@ -246,10 +248,11 @@ impl Args {
             drill,
             copy: copy.map(|target| (target, copy_options)),
             after_compaction: timing.after_compaction.then_some(timing.after_compaction_interval),
-            monitor_interval: timing.poll_interval.unwrap_or(monitor_interval),
+            monitor_interval,
             follow_wal: timing
                 .follow_wal
                 .then(|| timing.poll_interval.unwrap_or(WAL_POLL_INTERVAL)),
+            idle_poll_interval: timing.idle_poll_interval,
             backup_on_exit: timing.backup_on_exit || !command.is_empty() && !timing.follow_wal,
             grace_period: timing.grace_period,
             listen: self.monitoring.listen,

@@ -54,7 +54,7 @@ impl Row for Resumed {
             Self::Restored(report) => summary(report),
             Self::Unchanged { restored_from } => format!("Already restored: {restored_from}"),
             Self::Present { commit } => {
-                format!("Not lost: the primary has it at commit {}", commit.commit_seq)
+                format!("Not lost: it is there, at commit {}", commit.commit_seq)
             }
             Self::Moved { moved_to } => format!("Left alone: it has moved to {moved_to}"),
         }

@@ -17,7 +17,7 @@ use crate::{paths, text};
 const VARIABLE_PREFIX: &str = "ARCHIVER_";
 
 /// Flags that do nothing without another, in a command that has both.
-const DEPENDENT_FLAGS: [(&str, &str); 7] = [
+const DEPENDENT_FLAGS: [(&str, &str); 9] = [
     ("sql", "drill-schedule"),
     ("database", "drill-schedule"),
     ("after-compaction-interval", "after-compaction"),
@@ -25,6 +25,8 @@ const DEPENDENT_FLAGS: [(&str, &str); 7] = [
     ("copy-lock-mode", "copy-lock-days"),
     ("concurrency", "fleet"),
     ("transfers", "fleet"),
+    ("idle-poll-interval", "fleet"),
+    ("idle-poll-interval", "follow-wal"),
 ];
 
 /// These commands work on one database unless `--fleet` is typed, and until then take none of

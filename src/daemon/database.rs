@@ -147,7 +147,7 @@ impl DatabaseState {
         let since = |backlog: &Backlog| backlog.wait.as_ref().map(|wait| wait.since);
         let status = self.status.unwrap_or(ArchiveStatus::Unknown);
         overview.add(name, status, since(&self.backlog).or(self.unknown_since));
-        overview.wal_waits_since = since(&self.wal_backlog);
+        overview.add_wal_wait(name, since(&self.wal_backlog));
         overview.blocked += self.blocked_deletes;
         let Some(archived) = &self.archived else { return };
         overview.backups += archived.backups;

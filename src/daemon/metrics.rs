@@ -35,8 +35,8 @@ pub(super) struct Overview {
     /// The longest waits, longest first.
     pub waits: Vec<(Time, String)>,
     pub unhealthy: Vec<(String, ArchiveStatus)>,
-    /// When the oldest commit came whose WAL is not archived.
-    pub wal_waits_since: Option<Time>,
+    /// The same as `waits`, for the WAL follower alone.
+    pub wal_waits: Vec<(Time, String)>,
 }
 
 impl Overview {
@@ -52,10 +52,11 @@ impl Overview {
         if !status.is_sound() && self.unhealthy.len() < MAX_NAMED_DATABASES {
             self.unhealthy.push((name.into(), status));
         }
-        if let Some(since) = waiting_since {
-            self.waits.insert(self.waits.partition_point(|it| it.0 <= since), (since, name.into()));
-            self.waits.truncate(MAX_NAMED_DATABASES);
-        }
+        add_wait(&mut self.waits, name, waiting_since);
+    }
+
+    pub fn add_wal_wait(&mut self, name: &str, waiting_since: Option<Time>) {
+        add_wait(&mut self.wal_waits, name, waiting_since);
     }
 
     /// Waits are worked out at each scrape, so they grow even while the monitor is stuck.
@@ -68,10 +69,11 @@ impl Overview {
         };
         let now = Utc::now();
         let waited = |since: &Time| (now - since).as_seconds_f64().max(0.0);
-        let longest = self.waits.first().map_or(0.0, |(since, _)| waited(since));
+        let longest = |waits: &[(Time, String)]| waits.first().map_or(0.0, |it| waited(&it.0));
+        let unarchived = longest(&self.waits);
         let newest = self.newest.map_or(0.0, seconds);
         for (name, help, value) in [
-            ("unarchived_seconds", "How long the oldest unarchived commit has waited", longest),
+            ("unarchived_seconds", "How long the oldest unarchived commit has waited", unarchived),
             ("backups", "Backups held", self.backups as f64),
             ("backups_bytes", "The size of the backups held", self.bytes as f64),
             ("backups_blocked", "Backups that may not be deleted yet", self.blocked as f64),
@@ -87,18 +89,30 @@ impl Overview {
             .map(|(store, is_down)| (vec![("store", store.into())], f64::from(!is_down)));
         gauge("store_up", "Whether the last look at the store worked", stores.into());
         if follows_wal {
-            let lag = vec![(Labels::new(), self.wal_waits_since.as_ref().map_or(0.0, waited))];
+            let lag = vec![(Labels::new(), longest(&self.wal_waits))];
             gauge("wal_lag_seconds", "How long a commit has waited for the follower", lag);
         }
         if names_databases {
             let database = |name: &String| ("database", name.clone());
-            let waits = self.waits.iter().map(|(at, name)| (vec![database(name)], waited(at)));
-            gauge("database_unarchived_seconds", "The longest waits", waits.collect());
+            let named = |waits: &[(Time, String)]| {
+                waits.iter().map(|(at, name)| (vec![database(name)], waited(at))).collect()
+            };
+            gauge("database_unarchived_seconds", "The longest waits", named(&self.waits));
+            if follows_wal {
+                let help = "The longest waits for the follower";
+                gauge("database_wal_lag_seconds", help, named(&self.wal_waits));
+            }
             let labels = |name, state| vec![database(name), ("state", state)];
             let unhealthy = self.unhealthy.iter().map(|(name, it)| (labels(name, it.name()), 1.0));
             gauge("database_unhealthy", "The first unhealthy databases", unhealthy.collect());
         }
     }
+}
+
+fn add_wait(waits: &mut Vec<(Time, String)>, name: &str, since: Option<Time>) {
+    let Some(since) = since else { return };
+    waits.insert(waits.partition_point(|it| it.0 <= since), (since, name.into()));
+    waits.truncate(MAX_NAMED_DATABASES);
 }
 
 pub(super) struct Metrics {

@@ -2,7 +2,8 @@
 //!
 //! - The [`start`] restores an absent database, and starts the app.
 //! - The [`scheduler`] runs each [`job`] (backup, verify, drill) when it is due, one at a time.
-//! - The [`wal`] job archives commits as they come, without waiting for the scheduler.
+//! - The [`wal`] job archives commits as they come, without waiting for the scheduler, and
+//!   [`fleet_wal`] does so for many databases.
 //! - The [`copier`] brings the second store up to date after each backup run, beside both.
 //! - The [`monitor`] keeps each [`database`]'s state, from its own checks and the jobs' [`events`].
 //! - The [`server`] answers probes and serves the [`metrics`], from memory alone.
@@ -18,6 +19,7 @@ mod copier;
 mod database;
 mod events;
 mod failure;
+mod fleet_wal;
 mod health;
 mod job;
 mod metrics;
@@ -41,6 +43,7 @@ use tokio_util::sync::CancellationToken;
 use self::{
     app::App,
     events::Queue,
+    fleet_wal::FleetWal,
     metrics::Metrics,
     monitor::Monitor,
     shutdown::{Cause, Running},
@@ -78,6 +81,8 @@ pub(crate) struct Settings {
     pub monitor_interval: Duration,
     /// How often the WAL follower polls the primary. `None` if the WAL is not archived.
     pub follow_wal: Option<Duration>,
+    /// How often it polls a fleet's idle databases, where that is set.
+    pub idle_poll_interval: Option<Duration>,
     pub backup_on_exit: bool,
     pub grace_period: Duration,
     pub listen: Option<SocketAddr>,
@@ -181,9 +186,16 @@ pub(crate) async fn run(
         finished: CancellationToken::new(),
     };
     let monitor = Box::pin(Monitor::new(daemon, notifier.is_some()).run());
+    let fleet_wal = FleetWal::new(daemon);
+    let follower = async {
+        match &fleet_wal {
+            Some(fleet) => fleet.follow().await,
+            None => wal::follow(daemon).await,
+        }
+    };
     let mut running = Running {
         scheduler: Box::pin(scheduler::run(daemon)),
-        follower: Box::pin(wal::follow(daemon)),
+        follower: Box::pin(follower),
         announcer: Box::pin(announcer::run(daemon, notifier, restored)),
     };
     let stop = async {
@@ -200,7 +212,7 @@ pub(crate) async fn run(
         () = Box::pin(copier::run(daemon)) => return Ok(()),
         () = monitor => return Ok(()),
     };
-    shutdown::run(daemon, cause, running, signals).await
+    shutdown::run(daemon, fleet_wal.as_ref(), cause, running, signals).await
 }
 
 /// Passes on the result of a step that must succeed for the daemon to start.

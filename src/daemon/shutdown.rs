@@ -3,26 +3,34 @@
 use std::{cell::Cell, pin::pin, time::Duration};
 
 use anyhow::{Context, Result, anyhow};
-use futures::{FutureExt, future::join};
+use futures::{
+    FutureExt,
+    future::{Either, join, select},
+};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::{
     Daemon, Task,
     app::{AppFailed, Request},
     copier,
+    fleet_wal::FleetWal,
     job::{Job, Scope},
     signals::{Signals, StopSignal},
     wal::WalJob,
 };
 use crate::{
     error::{self, ErrorKind},
-    fleet::ROOT,
+    fleet::{
+        ROOT,
+        follow::{Member, Search},
+    },
     notify::Topic,
     pipeline::blocking,
     time::roughly,
 };
 
 const LEASE_POLL_INTERVAL: Duration = Duration::from_millis(200);
+const FLEET_LEASE_POLL_INTERVAL: Duration = Duration::from_secs(1);
 const CLEAN_UP_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 
@@ -44,6 +52,7 @@ pub(super) struct Running<S, F, A> {
 /// Lets the work under way finish, archives the last commit, and cleans up.
 pub(super) async fn run(
     daemon: &Daemon,
+    fleet_wal: Option<&FleetWal<'_>>,
     cause: Cause,
     running: Running<impl Future, impl Future, impl Future>,
     mut signals: Signals,
@@ -55,7 +64,7 @@ pub(super) async fn run(
     }
     daemon.stopping.cancel();
     let clean_up = (grace / 8).min(CLEAN_UP_TIMEOUT);
-    let shutdown = Shutdown::new(daemon, start, grace - clean_up);
+    let shutdown = Shutdown::new(daemon, fleet_wal, start, grace - clean_up);
     let mut announcer = pin!(running.announcer.fuse());
     let result = tokio::select! {
         result = Box::pin(shutdown.finish(running.scheduler, running.follower)) => result,
@@ -110,19 +119,27 @@ fn exit_status(cause: Cause, archived: Result<()>) -> Result<()> {
 
 struct Shutdown<'a> {
     daemon: &'a Daemon,
+    fleet_wal: Option<&'a FleetWal<'a>>,
     /// How long work that was under way may hold up the last backup or WAL pass.
     handover_time: Duration,
     /// What a writer has committed by then is archived, even if it is still there. No failure is
     /// retried after it.
     last_call: Instant,
     deadline: Instant,
+    has_waited: Cell<bool>,
     has_given_up: Cell<bool>,
 }
 
 impl<'a> Shutdown<'a> {
-    fn new(daemon: &'a Daemon, start: Instant, time: Duration) -> Self {
+    fn new(
+        daemon: &'a Daemon,
+        fleet_wal: Option<&'a FleetWal<'a>>,
+        start: Instant,
+        time: Duration,
+    ) -> Self {
         let (last_call, deadline) = (start + time * 3 / 4, start + time);
-        Self { daemon, handover_time: time / 4, last_call, deadline, has_given_up: false.into() }
+        let (handover_time, has_waited, has_given_up) = (time / 4, false.into(), false.into());
+        Self { daemon, fleet_wal, handover_time, last_call, deadline, has_waited, has_given_up }
     }
 
     async fn finish(&self, scheduler: impl Future, follower: impl Future) -> Result<()> {
@@ -151,13 +168,23 @@ impl<'a> Shutdown<'a> {
             return Ok(());
         };
         let mut job = Job::new(self.daemon, Task::Backup, schedule);
-        let backup = self.archive_last_commit(async || job.run(Scope::All).await);
+        let backup = self.archive_last_commit(None, async || job.run(Scope::All).await);
         backup.await.context("the last backup did not succeed")
     }
 
     async fn finish_wal(&self, follower: impl Future) -> Result<()> {
         if self.daemon.settings.follow_wal.is_none() {
             return Ok(());
+        }
+        if let Some(fleet) = self.fleet_wal {
+            // A member's last pass waits for its poll under way, which is dropped if it hangs.
+            let last_passes = Box::pin(self.finish_fleet_wal(fleet));
+            let polls = Box::pin(timeout(self.handover_time, follower));
+            let result = match select(last_passes, polls).await {
+                Either::Left((result, _)) => result,
+                Either::Right((_, last_passes)) => last_passes.await,
+            };
+            return result.context("the last WAL was not archived");
         }
         let last_pass = async || {
             // The follower may be half way through a base backup, or may hang.
@@ -166,10 +193,18 @@ impl<'a> Shutdown<'a> {
         };
         tokio::select! {
             _ = follower => Ok(()),
-            pass = self.archive_last_commit(last_pass) => {
+            pass = self.archive_last_commit(None, last_pass) => {
                 pass.context("the last WAL was not archived")
             }
         }
+    }
+
+    async fn finish_fleet_wal(&self, fleet: &FleetWal<'_>) -> Result<()> {
+        let mut search = async || fleet.search(Search::Full).await.1;
+        let last_passes = async |member: &Member| {
+            self.archive_last_commit(Some(member), async || fleet.poll(member).await).await
+        };
+        fleet.finish(self.archive_with_retries(&mut search), last_passes).await
     }
 
     /// What was archived at the exit goes to the second store too, in the time that is left.
@@ -185,13 +220,16 @@ impl<'a> Shutdown<'a> {
     }
 
     /// Runs `archive` at once, at the last call, and after the writer has gone, for as long as there
-    /// is one: an app that got the same signal makes its last commit after it.
+    /// is one: an app that got the same signal makes its last commit after it. The writer is that
+    /// of the fleet's `member`, if one is given.
     async fn archive_last_commit(
         &self,
+        member: Option<&Member>,
         mut archive: impl AsyncFnMut() -> Result<()>,
     ) -> Result<()> {
         loop {
-            let has_writer = timeout(self.handover_time, self.has_writer()).await.unwrap_or(true);
+            let has_writer =
+                timeout(self.handover_time, self.has_writer(member)).await.unwrap_or(true);
             self.archive_with_retries(&mut archive).await?;
             if !has_writer {
                 return Ok(());
@@ -200,7 +238,7 @@ impl<'a> Shutdown<'a> {
             // A second store needs the time after the last call for itself.
             let waits_on = is_late && self.daemon.settings.copy.is_none();
             let until = if waits_on { self.deadline } else { self.last_call };
-            if timeout_at(until, self.wait_for_writer()).await.is_err() && is_late {
+            if timeout_at(until, self.wait_for_writer(member)).await.is_err() && is_late {
                 self.has_given_up.set(true);
                 return Ok(());
             }
@@ -230,10 +268,13 @@ impl<'a> Shutdown<'a> {
 
     /// A primary that cannot be asked may have one. Once our own app has gone, a lease is that of
     /// another instance, or was left by a crash.
-    async fn has_writer(&self) -> bool {
+    async fn has_writer(&self, member: Option<&Member>) -> bool {
         let Daemon { settings, app, .. } = self.daemon;
         if app.as_ref().is_some_and(|app| !app.has_survivors()) {
             return false;
+        }
+        if let Some((fleet, member)) = self.fleet_wal.zip(member) {
+            return fleet.followers.has_writer(member).await;
         }
         match settings.primary.bucket() {
             Ok(bucket) if settings.fleet.is_single() => bucket.has_writer().await.unwrap_or(true),
@@ -241,13 +282,13 @@ impl<'a> Shutdown<'a> {
         }
     }
 
-    async fn wait_for_writer(&self) {
-        if !self.has_writer().await {
-            return;
-        }
-        tracing::info!("waiting for the writer to close the database");
-        while self.has_writer().await {
-            sleep(LEASE_POLL_INTERVAL).await;
+    async fn wait_for_writer(&self, member: Option<&Member>) {
+        let interval = member.map_or(LEASE_POLL_INTERVAL, |_| FLEET_LEASE_POLL_INTERVAL);
+        while self.has_writer(member).await {
+            if !self.has_waited.replace(true) {
+                tracing::info!("waiting for the writer to close the database");
+            }
+            sleep(interval).await;
         }
     }
 }

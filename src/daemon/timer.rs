@@ -86,7 +86,7 @@ pub(super) fn back_off(failures: u32, max_delay: Duration, clock: &Clock) -> Dur
     half + random_up_to(half, clock)
 }
 
-fn random_up_to(whole: Duration, clock: &Clock) -> Duration {
+pub(super) fn random_up_to(whole: Duration, clock: &Clock) -> Duration {
     Duration::from_millis(clock.random().checked_rem(whole.as_millis() as u64).unwrap_or(0))
 }
 

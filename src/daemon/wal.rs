@@ -6,10 +6,18 @@ use anyhow::Result;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Daemon, Task, events::Event, health::Source, timer::back_off};
-use crate::{allocator, fleet::ROOT, ops::follow::Follower, time::roughly};
+use crate::{
+    allocator,
+    fleet::ROOT,
+    ops::{
+        alarm::{Alarm, Cause},
+        follow::{Follower, Pass},
+    },
+    time::roughly,
+};
 
 /// Short, since the WAL that two compactions pass over is lost.
-const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
+pub(super) const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
 
 /// Never returns.
 pub(super) async fn follow(daemon: &Daemon) {
@@ -52,27 +60,11 @@ impl<'a> WalJob<'a> {
         let Daemon { settings, metrics, events, first_wal_poll, .. } = self.daemon;
         let (start, _running) = (Instant::now(), metrics.running(Task::Wal));
         let pass = settings.fleet.in_time(Box::pin(self.follower.poll())).await;
-        let pass = pass.inspect_err(|error| {
-            metrics.failure(Task::Wal, ROOT, error);
-            metrics.run_ended(Task::Wal, false, start.elapsed());
-            events.send(ROOT, Event::SecondaryChanged);
-        })?;
-        metrics.health.clear(Source::Task(Task::Wal), ROOT);
-        self.daemon.report_last_alarm(ROOT, pass.alarm.as_ref());
+        let pass = report(self.daemon, ROOT, pass, start)?;
         if pass.archived.is_some() || pass.skipped.is_some() {
             metrics.succeeded(Task::Wal, settings.secondary.clock.now());
         }
-        if pass.gap.is_some() {
-            metrics.wal_gap();
-        }
-        if let Some(base) = &pass.base {
-            metrics.stored(Task::Backup, base.size_bytes);
-            events.send(ROOT, Event::SecondaryChanged);
-        }
-        // A poll that finds nothing new is not counted as a run: those would outnumber the rest.
         if pass.chunks > 0 {
-            metrics.run_ended(Task::Wal, true, start.elapsed());
-            metrics.stored(Task::Wal, pass.bytes);
             allocator::release();
         }
         // This is sent even if nothing was written, since a second follower may have been faster.
@@ -86,4 +78,36 @@ impl<'a> WalJob<'a> {
         }
         Ok(())
     }
+}
+
+/// Counts a pass over the database `name` that began at `start`, and passes it on.
+pub(super) fn report(
+    daemon: &Daemon,
+    name: &str,
+    pass: Result<Pass>,
+    start: Instant,
+) -> Result<Pass> {
+    let Daemon { metrics, events, .. } = daemon;
+    let pass = pass.inspect_err(|error| {
+        metrics.failure(Task::Wal, name, error);
+        metrics.run_ended(Task::Wal, false, start.elapsed());
+        events.send(name, Event::SecondaryChanged);
+    })?;
+    metrics.health.clear(Source::Task(Task::Wal), name);
+    let is_ignored =
+        |alarm: &&Alarm| daemon.settings.ignore_vanished && alarm.cause == Cause::Vanished;
+    daemon.report_last_alarm(name, pass.alarm.as_ref().filter(|alarm| !is_ignored(alarm)));
+    if pass.gap.is_some() {
+        metrics.wal_gap();
+    }
+    if let Some(base) = &pass.base {
+        metrics.stored(Task::Backup, base.size_bytes);
+        events.send(name, Event::SecondaryChanged);
+    }
+    // A poll that finds nothing new is not counted as a run: those would outnumber the rest.
+    if pass.chunks > 0 {
+        metrics.run_ended(Task::Wal, true, start.elapsed());
+        metrics.stored(Task::Wal, pass.bytes);
+    }
+    Ok(pass)
 }

@@ -3,6 +3,8 @@
 //! A database's name is its path below the root. One that fails stops no other.
 
 mod discover;
+pub(crate) mod follow;
+mod pace;
 mod restore;
 mod shard;
 mod stored;

@@ -10,6 +10,7 @@ mod fleet;
 mod fleet_commands;
 mod fleet_daemon;
 mod fleet_restore;
+mod fleet_wal;
 mod footprint;
 mod helpers;
 mod if_absent;

@@ -78,9 +78,15 @@ fn the_manual_lists_exactly_the_metrics_that_are_served() {
     // Neither backed up nor readable, so that it is named in all metrics that name databases.
     let (broken, empty) = (fleet_of(&["a"], &fixture::small()), Bucket::dir());
     broken.delete(&format!("a/{}", tenant(&broken, "a").snapshot_key()));
-    let many = Daemon::start(run(&broken, &empty, &yearly()).arg("--fleet"));
+    // Its next commit names a segment that is not there, so it waits for the follower.
+    let (history, stuck) = (fixture::history(), tenant(&broken, "b"));
+    stuck.mirror(&history[0].bucket());
+    archiver(["archive-wal"]).primary(&stuck).secondary(&tenant(&empty, "b")).run().ok();
+    stuck.put(MANIFEST, history[1].bucket().get(MANIFEST));
+    let many = Daemon::start(run(&broken, &empty, &yearly()).args(["--fleet", "--follow-wal"]));
     many.wait_for_value(&databases("unprotected"), 1);
     many.wait_for_value(r#"databases_failing{task="backup"}"#, 1);
+    many.wait_for_metric(r#"database_wal_lag_seconds{database="b"}"#, |seconds| seconds > 0.0);
 
     let metrics = lone.metrics() + &many.metrics();
     let served = metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());

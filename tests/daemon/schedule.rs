@@ -74,7 +74,6 @@ fn wrong_settings_are_refused_at_the_start_with_a_hint() {
     daily(&["--jitter", "10"]).says("such as 30s");
     daily(&["--listen", ":99999"]).says("such as 127.0.0.1:9090");
     daily(&["--keep-last", "0"]);
-    daily(&["--fleet", "--follow-wal"]).says("cannot be used with --fleet");
     daily(&["--drill-schedule", "@daily", "--sql", " "]).says("--sql is empty");
     assert_eq!(cold.keys(), [""; 0]);
 }

@@ -202,6 +202,16 @@ fn a_fleet_holds_datadirs_and_tarballs_beside_buckets() {
 
     fs::remove_dir_all(datadir.url()).unwrap();
     backup(&root, &cold).arg("--fleet").run().exits(3).says("pgdata");
+
+    // `--into` leaves the bucket's files alone, which fails that database and no other.
+    let restored = restore(&cold, root.url()).args(["--fleet", "--latest"]).run().exits(1).json();
+    let outcomes = [1, 2].map(|at| &restored["databases"][at]["outcome"]);
+    assert_eq!(outcomes, ["present", "restored"]);
+    let followed = archiver(["archive-wal", "--fleet"]).primary(&root).secondary(&cold).run();
+    followed.ok().prints("Skipped").prints("Archived up to");
+    backup(&root, &cold).arg("--fleet").run().ok();
+    let again = restore(&cold, root.url()).args(["--fleet", "--latest"]).run().exits(1).json();
+    assert_eq!(again["databases"][2]["outcome"], "present");
 }
 
 #[test]

@@ -27,7 +27,7 @@ over a variable, and a flag can be repeated.
   "notify" "notify.existingSecret" "notify-state-dir" "notify.existingClaim" "listen" "port" }}
 {{- $ofDaemon := list
   "after-compaction" "after-compaction-interval" "backup-on-exit" "database" "drill-schedule" "follow-wal" "heartbeat-url"
-  "identity" "jitter" "poll-interval" "restore-if-absent" "sql" "thaw-days" "thaw-tier" "verify-schedule" "wait" }}
+  "identity" "idle-poll-interval" "jitter" "poll-interval" "restore-if-absent" "sql" "thaw-days" "thaw-tier" "verify-schedule" "wait" }}
 {{- $isDaemon := include "cold-archiver.isDaemon" . }}
 {{- if eq .Values.mode "fleet" }}
 {{- $owned = merge $owned (dict "fleet" "mode" "shard" "shards" "shard-index" "shards" "shard-count" "shards") }}

@@ -23,7 +23,7 @@ use crate::{
         manifest::{Manifest, State},
     },
     secondary::Secondary,
-    store::StoreErrorKind,
+    store::{StoreConfig, StoreErrorKind},
     text,
 };
 
@@ -88,14 +88,7 @@ async fn recognise(
 ) -> Result<Option<Resumed>> {
     match destination {
         Destination::Nowhere => Ok(None),
-        Destination::Dir(dir) => {
-            let Some(held) = restored_state(dir) else { return Ok(None) };
-            let wanted = plan(secondary, options, Some(&held)).await?.state();
-            if held != wanted {
-                return Err(other_state(&dir.to_string_lossy(), Some(&held), &wanted));
-            }
-            Ok(Some(Resumed::Unchanged { restored_from: held }))
-        }
+        Destination::Dir(dir) => recognise_directory(secondary, dir, options).await,
         Destination::Primary(primary) => {
             match seed::state(primary.bucket_to_seed()?, options.dry_run).await? {
                 State::Empty => Ok(None),
@@ -110,18 +103,58 @@ async fn recognise(
     }
 }
 
+async fn recognise_directory(
+    secondary: &Secondary,
+    dir: &Path,
+    options: &RestoreOptions,
+) -> Result<Option<Resumed>> {
+    if !dir.join(VERSION_FILE).exists() && !dir.is_file() {
+        return Ok(None);
+    }
+    let held = restored_state(dir);
+    let plan = plan(secondary, options, held.as_ref()).await?;
+    let wanted = plan.state();
+    if held.as_ref() == Some(&wanted) {
+        return Ok(Some(Resumed::Unchanged { restored_from: wanted }));
+    }
+    // Where the backups are of a datadir or a tarball, this may be the very one.
+    if plan.backup.source.is_some() {
+        let config = StoreConfig::new(std::path::absolute(dir)?.to_string_lossy());
+        let primary = Primary::open(&config).await.map_err(|error| error.0)?;
+        if let State::Committed(manifest) = primary.state_after(Some(&plan.backup)).await? {
+            return present(&primary, &manifest.commit, held.as_ref(), &plan, options).map(Some);
+        }
+    }
+    match held {
+        Some(held) => Err(other_state(&dir.to_string_lossy(), Some(&held), &wanted)),
+        None => Ok(None),
+    }
+}
+
 async fn recognise_primary(
     secondary: &Secondary,
     primary: &Primary,
     manifest: &Manifest,
     options: &RestoreOptions,
 ) -> Result<Resumed> {
-    let (commit, held) = (&manifest.commit, manifest.restored_from.as_ref());
+    let held = manifest.restored_from.as_ref();
     let plan = plan(secondary, options, held).await?;
     let wanted = plan.state();
     if held == Some(&wanted) {
         return Ok(Resumed::Unchanged { restored_from: wanted });
     }
+    present(primary, &manifest.commit, held, &plan, options)
+}
+
+/// Fails unless the live database, which is at `commit`, has all that `plan` would restore.
+fn present(
+    primary: &Primary,
+    commit: &Commit,
+    held: Option<&RestoredFrom>,
+    plan: &RestoreReport,
+    options: &RestoreOptions,
+) -> Result<Resumed> {
+    let wanted = plan.state();
     // A database that replaced another unaccepted may be the empty one of an app that started early.
     if plan.backup.generation() != commit.generation || plan.backup.unaccepted.is_some() {
         return Err(other_state(&primary.url(), held, &wanted));
