@@ -65,6 +65,8 @@ const SCENARIO: &[(&str, &[&str])] = &[
     ("ALTER TABLE people DROP COLUMN body", &["people: column body dropped"]),
     ("ALTER TABLE people ALTER age TYPE numeric(9, 2)", &["people: rewritten, column age converted"]),
     ("ALTER TABLE people ALTER age TYPE numeric(9, 2) USING 0", &["people: rewritten, column age converted"]),
+    ("ALTER TABLE people ALTER age SET STORAGE EXTERNAL, ALTER age SET COMPRESSION pglz", &["(system catalogs only)"]),
+    ("ALTER TABLE people ALTER age TYPE numeric(9, 2) USING 1", &["people: rewritten, column age converted"]),
     ("ALTER TABLE people ALTER age TYPE numeric; CREATE MATERIALIZED VIEW ages AS SELECT age FROM people",
         &["(system catalogs only)"]),
     ("DO $$ BEGIN FOR i IN 1..200 LOOP CREATE TEMP TABLE scrap (id int); DROP TABLE scrap; END LOOP; END $$",

@@ -40,7 +40,8 @@ pub(super) enum Row {
 pub(super) struct Column {
     pub table: u32,
     pub name: String,
-    /// Its type and flags. The options after them are left out, since PGlite 0.6 keeps a counter there.
+    /// Its type and flags, without storage and compression.
+    /// The options after them are left out, since PGlite 0.6 keeps a counter there.
     definition: [u8; 28],
 }
 
@@ -83,11 +84,14 @@ impl Row {
         };
         Some(match catalog {
             SystemCatalog::Namespace => Self::Schema { oid, name: name()? },
-            SystemCatalog::Attribute => Self::Column(Column {
-                table: oid,
-                name: name()?,
-                definition: *data.get(68..)?.first_chunk()?,
-            }),
+            SystemCatalog::Attribute => {
+                let mut definition: [u8; 28] = *data.get(68..)?.first_chunk()?;
+                // A conversion resets `attstorage` and `attcompression`. Until Postgres 18, the
+                // four bytes of `attcacheoff` came before them.
+                let storage_at = if version.major < 18 { 20 } else { 16 };
+                definition[storage_at..storage_at + 2].fill(0);
+                Self::Column(Column { table: oid, name: name()?, definition })
+            }
             SystemCatalog::Inherits => Self::Parent { child: oid, parent: u32_at(data, 4) },
             SystemCatalog::Class => {
                 let flags = data.get(version.class_flags_at..)?.get(..20)?;
