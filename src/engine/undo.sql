@@ -1,20 +1,26 @@
 -- These temporary tables and procedures are the same in every script. The changes follow them.
 
 CREATE TEMP TABLE undo_tables (
-  number int PRIMARY KEY, label text, columns text[], key text[], added_columns text[], was_created boolean, name regclass
+  number int PRIMARY KEY, label text, columns text[], types text[], key text[], added_columns text[], was_created boolean,
+  name regclass
 ) ON COMMIT DROP;
 CREATE TEMP TABLE undo_rows (
   id int GENERATED ALWAYS AS IDENTITY, table_number int, before text[], after text[],
   -- In a table without a key: how many equal rows the change added or removed, and how many more there were.
   copies bigint DEFAULT 1, other_copies bigint DEFAULT 0,
-  -- Rows with the same link are versions of one row whose key was changed, and are taken back together or not at all.
+  -- Rows with the same link have keys that rows moved between, and are taken back together or not at all.
+  -- With a link, `before` and `after` are two different rows that had one key.
   link text,
-  -- An inserted row's values in the columns that the change itself added.
+  -- Which of `before` and `after` may be a version of a row under some other key: one of the two, or `both`.
+  untraced text,
+  -- The values of `after` in the columns that the change itself added or converted.
   added text[]
 ) ON COMMIT DROP;
 -- What each row is now: as `before`, as `after`, or `changed` since. In the end it may also be `undone` or in `conflict`.
-CREATE TEMP TABLE undo_states (id int, table_number int, state text, places tid[], whole_row text) ON COMMIT DROP;
+CREATE TEMP TABLE undo_states (id int, table_number int, state text, places tid[], whole_row text, is_written boolean) ON COMMIT DROP;
 CREATE TEMP TABLE undo_results (id int PRIMARY KEY, state text) ON COMMIT DROP;
+-- The tables in which a row that was changed back may be another than the one that other rows or later values were meant for.
+CREATE TEMP TABLE undo_doubts (table_number int) ON COMMIT DROP;
 
 CREATE OR REPLACE FUNCTION pg_temp.undo_find(kind text, names text[], args text[], OUT catalog oid, OUT object oid)
 LANGUAGE plpgsql AS $$
@@ -89,11 +95,13 @@ CREATE OR REPLACE FUNCTION pg_temp.undo_lookup(target pg_temp.undo_tables) RETUR
     SELECT r.id, r.table_number, CASE
         WHEN count(t.ctid) = r.other_copies THEN CASE WHEN r.before IS NULL THEN 'before' WHEN r.after IS NULL THEN 'after' ELSE 'changed' END
         WHEN count(t.ctid) <> r.other_copies + r.copies THEN 'changed'
-        WHEN r.before IS NULL AND count(t.ctid) FILTER (WHERE %5$s) > r.other_copies THEN 'changed'
+        WHEN (r.before IS NULL OR r.link IS NOT NULL AND bool_and(%1$s = r.after))
+          AND count(t.ctid) FILTER (WHERE %5$s) > r.other_copies THEN 'changed'
         WHEN bool_and(%1$s = r.before) THEN 'before' WHEN bool_and(%1$s = r.after) THEN 'after' ELSE 'changed' END AS state,
-      (array_agg(t.ctid %6$s))[:r.copies] AS places, min(CASE WHEN r.after IS NOT NULL THEN ROW(t.*)::text END) AS whole_row
+      (array_agg(t.ctid %6$s))[:r.copies] AS places, min(CASE WHEN r.after IS NOT NULL THEN ROW(t.*)::text END) AS whole_row,
+      bool_or(%5$s) AS is_written
     FROM pg_temp.undo_rows r LEFT JOIN ONLY %2$s t ON %3$s
-    WHERE r.table_number = %4$s GROUP BY r.id, r.table_number, r.before, r.after, r.copies, r.other_copies$query$,
+    WHERE r.table_number = %4$s GROUP BY r.id, r.table_number, r.before, r.after, r.copies, r.other_copies, r.link$query$,
     "values", target.name, coalesce(
       (SELECT string_agg(format('%s = (coalesce(r.before, r.after))[%s]', text, at)
          || CASE WHEN is_plain THEN format(' AND t.%I = (coalesce(r.before, r.after))[%s]::%s', name, at, type) ELSE '' END, ' AND ')
@@ -138,8 +146,8 @@ BEGIN
   -- A column that was added since keeps its value in a row that is there, and gets its default in one that comes back.
   FOR statement IN
     SELECT format('INSERT INTO %s %s OVERRIDING SYSTEM VALUE SELECT %s FROM
-        (SELECT r.*, s.whole_row FROM %s AND r.before IS NOT NULL AND (r.after IS NOT NULL) = %L) r, generate_series(1, r.copies) copy
-        ORDER BY r.id %s',
+        (SELECT r.*, s.whole_row FROM %s AND r.before IS NOT NULL AND (r.after IS NOT NULL AND r.link IS NULL) = %L) r,
+        generate_series(1, r.copies) copy ORDER BY r.id %s',
       target.name, '(' || string_agg(quote_ident(attname), ', ' ORDER BY attnum) || ')',
       string_agg(CASE WHEN attname = ANY (target.columns)
         THEN format('r.before[%s]::%s', array_position(target.columns, attname::text COLLATE "default"), format_type(atttypid, -1))
@@ -163,7 +171,8 @@ $$;
 
 -- The query for the referenced values that the change took from parents, and that those have not got back.
 CREATE OR REPLACE FUNCTION pg_temp.undo_lost_parents(parent oid, numbers int2[]) RETURNS text LANGUAGE sql AS $$
-  SELECT string_agg(format('SELECT %s FROM pg_temp.undo_rows r WHERE r.table_number = %s AND r.before IS NOT NULL AND %s
+  SELECT string_agg(format('SELECT %s FROM pg_temp.undo_rows r WHERE r.table_number = %s AND r.before IS NOT NULL
+      AND (r.link IS NOT NULL OR %s)
       AND NOT EXISTS (SELECT FROM pg_temp.undo_states s WHERE s.id = r.id AND s.state IN (''before'', ''undone''))',
     list, t.number, pg_temp.undo_differs(t, parent, numbers)), ' UNION ALL ')
   FROM pg_temp.undo_tables t, LATERAL (
@@ -174,15 +183,18 @@ CREATE OR REPLACE FUNCTION pg_temp.undo_lost_parents(parent oid, numbers int2[])
 $$;
 
 -- The ids of the rows whose undoing has broken a foreign key: a row without its own parent, or a parent that is still needed.
+-- A parent is needed too if another row gets its key back, and a row that the script did not put there refers to that key.
 CREATE OR REPLACE FUNCTION pg_temp.undo_orphans(skipped int[]) RETURNS int[] LANGUAGE plpgsql AS $$
 DECLARE
   link record;
   children text;
+  is_doubtful boolean;
   ids int[];
   orphans int[] := '{}';
 BEGIN
   FOR link IN
     SELECT t.number, t.name, is_child, pg_temp.undo_lost_parents(confrelid, confkey) AS lost_parents,
+      pg_temp.undo_differs(t, confrelid, confkey) AS parent_differs,
       -- NOT VALID tolerates old orphans: those of a table that this script made again, and those whose reference stays the same.
       CASE WHEN convalidated THEN 'true' WHEN age(k.xmin) <= 0 THEN 'false'
         ELSE pg_temp.undo_differs(t, conrelid, conkey) END AS needs_parent,
@@ -212,8 +224,41 @@ BEGIN
         WHERE EXISTS (SELECT FROM %s c WHERE %s AND NOT EXISTS (SELECT FROM %s p WHERE %4$s))',
         pg_temp.undo_row_type(link.name), link.number, link.child, link.sql[1], link.parent) END INTO ids USING skipped;
     orphans := orphans || ids;
+    CONTINUE WHEN link.is_child;
+    EXECUTE format('SELECT array_agg(s.id) FILTER (WHERE s.link IS NOT NULL), bool_or(s.link IS NULL)
+      FROM (SELECT id, link, whole_row::%s AS old FROM pg_temp.undo_states s JOIN pg_temp.undo_rows r USING (id)
+        WHERE s.table_number = %s AND state = ''after'' AND (link IS NOT NULL OR untraced = ''both'') AND r.before IS NOT NULL
+          AND NOT %s AND id NOT IN (SELECT unnest($1)) OFFSET 0) s, LATERAL (SELECT (s.old).*) p
+      WHERE EXISTS (SELECT FROM %s c WHERE %s AND NOT EXISTS (
+        SELECT FROM (SELECT name::oid, unnest(places) FROM pg_temp.undo_tables JOIN pg_temp.undo_states ON table_number = number
+          JOIN pg_temp.undo_rows USING (id) WHERE state = ''undone'' AND before IS NOT NULL) put(relation, place)
+        WHERE put.relation = c.tableoid AND put.place = c.ctid))',
+      pg_temp.undo_row_type(link.name), link.number, link.parent_differs, link.child, link.sql[1]) INTO ids, is_doubtful USING skipped;
+    orphans := orphans || ids;
+    IF is_doubtful THEN INSERT INTO pg_temp.undo_doubts VALUES (link.number); END IF;
   END LOOP;
   RETURN orphans;
+END $$;
+
+-- Fails if a column has another type by now, since its values may have been converted and those in this script were not.
+CREATE OR REPLACE PROCEDURE pg_temp.undo_check_types() LANGUAGE plpgsql SET search_path = pg_catalog AS $$
+DECLARE
+  it record;
+  integers text[] := '{smallint,integer,bigint}';
+BEGIN
+  FOR it IN
+    SELECT format('the column %I of %s has the type %s, and had %s', attname, label, live, was) AS message,
+      array_position(integers, was) < array_position(integers, live) OR was ~ '^(text|character varying(\(\d+\))?)$' AND (
+        live IN ('text', 'character varying') OR
+        substring(was FROM '\d+')::int < substring(live FROM '^character varying\((\d+)\)$')::int) AS is_wider
+    FROM pg_temp.undo_tables t, unnest(t.columns, t.types) c(name, was), pg_attribute, format_type(atttypid, atttypmod) live
+    WHERE attrelid = t.name AND attname = c.name AND live <> was ORDER BY label, attnum
+  LOOP
+    IF it.is_wider IS NOT TRUE THEN
+      RAISE '%', it.message USING HINT = 'If its values mean the same as before, change its type in this script. Else convert them there too.';
+    END IF;
+    RAISE WARNING '%; if its values were converted since, those that come back are not', it.message;
+  END LOOP;
 END $$;
 
 -- Takes back every row that is still as the change left it, and that conflicts with no later write.
@@ -234,6 +279,7 @@ BEGIN
   IF FOUND THEN
     RAISE 'the % is not in this database', missing USING HINT = 'If it was renamed since, change its name in this script.';
   END IF;
+  CALL pg_temp.undo_check_types();
   -- What triggers and cascades did is among the rows already, so none may fire. Deferrable keys must still be checked.
   SET LOCAL session_replication_role = replica;
   SET CONSTRAINTS ALL IMMEDIATE;
@@ -243,15 +289,18 @@ BEGIN
   WHERE CASE WHEN tgisinternal THEN tgfoid = 'unique_key_recheck'::regproc AND tgenabled = 'O' ELSE tgenabled IN ('A', 'R') END;
   EXECUTE coalesce(switch_off, '');
   ANALYZE pg_temp.undo_rows (id, table_number, link);
-  -- Every row that is new in a partition has a link, which counts only if a row left another partition for it.
-  UPDATE pg_temp.undo_rows SET link = NULL
-  WHERE link IN (SELECT link FROM pg_temp.undo_rows GROUP BY link HAVING count(before) = 0 OR count(after) = 0);
   LOOP
     DELETE FROM pg_temp.undo_states;
     FOR target IN SELECT * FROM pg_temp.undo_tables LOOP
       CALL pg_temp.undo_note_states(target);
     END LOOP;
     ANALYZE pg_temp.undo_states (id, table_number, state);
+    -- Where a row took the key of an equal one, only the rest of its group shows whether it has gone back.
+    UPDATE pg_temp.undo_states s SET state = 'after' FROM pg_temp.undo_rows r
+    WHERE r.id = s.id AND state = 'before' AND r.link IS NOT NULL AND r.before = r.after
+      AND NOT EXISTS (SELECT FROM pg_temp.undo_results earlier WHERE earlier.id = r.id AND earlier.state = 'undone')
+      AND NOT EXISTS (SELECT FROM pg_temp.undo_rows other JOIN pg_temp.undo_states its USING (id)
+        WHERE other.link = r.link AND its.state = 'before' AND other.before IS DISTINCT FROM other.after);
     UPDATE pg_temp.undo_states SET state = 'changed' WHERE id IN (SELECT id FROM pg_temp.undo_rows WHERE link IN (
       SELECT link FROM pg_temp.undo_rows JOIN pg_temp.undo_states USING (id) WHERE link IS NOT NULL GROUP BY link HAVING min(state) <> max(state)));
     -- Each attempt that meets conflicts is rolled back, and the next leaves those rows out.
@@ -271,6 +320,8 @@ BEGIN
           WHERE link IN (SELECT link FROM pg_temp.undo_rows WHERE id IN (SELECT unnest(conflicts))));
       END;
     END LOOP;
+    INSERT INTO pg_temp.undo_doubts SELECT DISTINCT r.table_number FROM pg_temp.undo_states JOIN pg_temp.undo_rows r USING (id)
+    WHERE state = 'after' AND is_written AND untraced = 'both' AND id NOT IN (SELECT unnest(skipped));
     INSERT INTO pg_temp.undo_results AS earlier
     SELECT id, CASE WHEN bool_or(state = 'undone') THEN 'undone' WHEN min(state) = 'after' THEN 'conflict' ELSE min(state) END
     FROM pg_temp.undo_states GROUP BY id
@@ -285,15 +336,26 @@ END $$;
 CREATE OR REPLACE FUNCTION pg_temp.undo_report()
 RETURNS TABLE ("table" text, undone int, already_undone int, changed_since int, in_conflict int) LANGUAGE plpgsql AS $$
 DECLARE
-  root regclass;
+  it record;
 BEGIN
-  -- An update of a key that left no trace looks like a delete and an insert, and here only the delete was taken back.
-  FOR root IN
-    SELECT coalesce(pg_partition_root(name), name)
+  -- A change of a key that left no trace looks like changes to two rows, of which only one may have been taken back.
+  FOR it IN
+    SELECT coalesce(pg_partition_root(name), name) AS root,
+      bool_or(untraced <> 'after' AND state = 'undone') AND bool_or(untraced <> 'before' AND state <> 'undone') AS may_double,
+      bool_or(untraced <> 'before' AND state = 'undone') AND bool_or(untraced <> 'after' AND state IN ('changed', 'conflict')) AS may_lose,
+      bool_or(number IN (SELECT table_number FROM pg_temp.undo_doubts)) AS may_mix
     FROM pg_temp.undo_tables JOIN pg_temp.undo_rows ON table_number = number JOIN pg_temp.undo_results USING (id)
-    WHERE link IS NULL GROUP BY 1 HAVING bool_or(after IS NULL AND state = 'undone') AND bool_or(before IS NULL AND state <> 'undone') ORDER BY 1
+    WHERE untraced IS NOT NULL GROUP BY 1 ORDER BY 1
   LOOP
-    RAISE WARNING '%: look for duplicates, since a row that came back may be an older version of one that was changed again', root;
+    IF it.may_double THEN
+      RAISE WARNING '%: look for duplicates, since a row that came back may be an older version of one that was changed again', it.root;
+    END IF;
+    IF it.may_lose THEN
+      RAISE WARNING '%: look for missing rows, since a row that was taken back may be a newer version of one that could not come back', it.root;
+    END IF;
+    IF it.may_mix THEN
+      RAISE WARNING '%: check later references and added columns, since a row that was changed back may have been another with the same key', it.root;
+    END IF;
   END LOOP;
   FOR "table", undone, already_undone, changed_since, in_conflict IN
     SELECT label, sum(copies * (state = 'undone')::int), sum(copies * (state = 'before')::int),

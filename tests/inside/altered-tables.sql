@@ -14,6 +14,8 @@ INSERT INTO demanding TABLE grown;
 INSERT INTO rebuilt TABLE grown;
 CREATE TABLE converted (id int PRIMARY KEY, body text, price int);
 INSERT INTO converted VALUES (1, 'a', 100), (2, 'b', 250);
+CREATE TABLE retyped (id int PRIMARY KEY, price int);
+INSERT INTO retyped VALUES (1, 1);
 CREATE TABLE required (id int PRIMARY KEY, body text);
 INSERT INTO required VALUES (1, NULL), (2, NULL), (3, 'c');
 CREATE TABLE swapped AS SELECT 1 AS id;
@@ -36,6 +38,8 @@ ALTER TABLE widened ALTER id TYPE bigint, ALTER body TYPE text USING upper(body)
 ALTER TABLE converted ALTER price TYPE numeric(9, 2) USING price / 100.0;
 DELETE FROM converted WHERE id = 1;
 UPDATE converted SET body = 'bad';
+ALTER TABLE retyped ALTER price TYPE text;
+INSERT INTO retyped VALUES (2, '2');
 DELETE FROM required WHERE id <> 2;
 UPDATE required SET body = 'filled';
 ALTER TABLE required ALTER body SET NOT NULL;

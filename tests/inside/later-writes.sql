@@ -36,6 +36,20 @@ CREATE TABLE animals (name text);
 CREATE TABLE cats () INHERITS (animals);
 CREATE TABLE kittens () INHERITS (cats);
 INSERT INTO kittens VALUES ('tom');
+CREATE TABLE pages (slug text PRIMARY KEY, body text);
+INSERT INTO pages VALUES ('home', 'precious');
+CREATE TABLE tasks (LIKE events INCLUDING INDEXES) PARTITION BY LIST (state);
+CREATE TABLE tasks_open PARTITION OF tasks FOR VALUES IN ('open');
+CREATE TABLE tasks_rest PARTITION OF tasks DEFAULT;
+INSERT INTO tasks VALUES (1, 'open', 'precious'), (2, 'open', 'other');
+CREATE TABLE reloaded (id int PRIMARY KEY, body text);
+INSERT INTO reloaded VALUES (1, 'a'), (2, 'b');
+CREATE TABLE twins (id int PRIMARY KEY);
+INSERT INTO twins VALUES (1), (2), (11), (12);
+CREATE TABLE toys (twin int REFERENCES twins);
+CREATE TABLE reseeded (id int PRIMARY KEY, name text);
+CREATE TABLE visits (who int REFERENCES reseeded);
+INSERT INTO reseeded VALUES (1, 'ann');
 
 -- The bad write.
 INSERT INTO notes VALUES (1, 'bad'), (2, 'bad');
@@ -56,8 +70,23 @@ UPDATE box SET body = 'bad';
 DELETE FROM links WHERE id = 1;
 UPDATE links SET target = 'tags';
 DELETE FROM animals;
+UPDATE pages SET slug = 'home-old';
+INSERT INTO pages VALUES ('home', 'new');
+UPDATE tasks SET state = 'closed';
+INSERT INTO tasks VALUES (1, 'open', 'new');
+DELETE FROM reloaded;
+INSERT INTO reloaded VALUES (2, 'A'), (3, 'B');
+UPDATE twins SET id = -id;
+UPDATE twins SET id = 1 - id;
+TRUNCATE reseeded, visits;
+INSERT INTO reseeded VALUES (1, 'bob');
 
 -- The later writes.
+UPDATE pages SET body = 'later' WHERE slug = 'home';
+UPDATE tasks SET body = 'later' WHERE state = 'open';
+UPDATE reloaded SET body = 'later' WHERE id = 2;
+INSERT INTO toys VALUES (2);
+INSERT INTO visits VALUES (1);
 ALTER TABLE notes ADD note text, ADD mark text DEFAULT 'new';
 UPDATE notes SET note = 'later' WHERE id = 1;
 ALTER TABLE tags ADD note text;

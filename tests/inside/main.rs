@@ -11,4 +11,5 @@ mod open;
 mod query;
 mod random;
 mod undo;
+mod undo_keys;
 mod undo_property;

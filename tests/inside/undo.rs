@@ -100,6 +100,13 @@ fn later_writes_survive_and_are_counted_and_a_second_run_does_nothing() {
     assert_eq!(app.read(CONTENTS), once);
     assert_eq!(app.read("SELECT nextval('seats_id_seq') > 5 AS is_free")[0]["is_free"], true);
 
+    app.write("ALTER TABLE users ALTER rank TYPE bigint");
+    let warnings = app.must("transaction", &script)["warnings"].to_string();
+    assert!(warnings.contains("rank of public.users has the type bigint, and had integer"));
+    app.write("ALTER TABLE users ALTER rank TYPE numeric USING rank / 100.0");
+    let error = app.send("transaction", &script)["error"].take();
+    assert_eq!(error, "the column rank of public.users has the type numeric, and had integer");
+
     app.write("DELETE FROM tags WHERE ctid <> (SELECT min(ctid) FROM tags); ALTER TABLE seats RENAME TO chairs");
     let error = app.send("transaction", &script)["error"].take();
     assert_eq!(error, "the table public.seats is not in this database");
@@ -129,9 +136,12 @@ fn no_later_write_is_lost_and_no_row_gets_another_parent() {
         assert!(report.contains(&expected), "{expected} is not in {answer}");
     }
     let warnings = answer["warnings"].as_array().unwrap().iter().map(|it| it.as_str().unwrap());
-    let doubled: Vec<_> =
-        warnings.filter_map(|it| it.split_once(": look for duplicates")).map(|it| it.0).collect();
-    assert_eq!(doubled, ["replaced"]);
+    let warned = |text: &str| {
+        Vec::from_iter(warnings.clone().filter_map(|it| it.split_once(text)).map(|it| it.0))
+    };
+    assert_eq!(warned(": look for duplicates"), ["replaced", "reloaded"]);
+    assert_eq!(warned(": look for missing rows"), ["reloaded"]);
+    assert_eq!(warned(": check later references"), ["reseeded"]);
 
     let once = app.read(CONTENTS);
     for (table, rows) in [
@@ -149,6 +159,9 @@ fn no_later_write_is_lost_and_no_row_gets_another_parent() {
         ("shifted", "(2,a) (9,b)"),
         ("keyless", "(a,3) (b,1)"),
         ("replaced", "(1) (3)"),
+        ("pages", "(home,later) (home-old,precious)"),
+        ("tasks", "(1,closed,precious) (1,open,later) (2,open,other)"),
+        ("twins", "(11) (12) (2) (3)"),
     ] {
         assert_eq!(rows_of(&mut app, table), rows, "{table}");
     }
@@ -203,6 +216,7 @@ fn the_rows_of_an_altered_table_are_taken_back_as_far_as_its_columns_allow() {
             ("moved", "(1,a) (2,b)"),
             ("widened", "(1,a) (2,b)"),
             ("converted", "(2,b,2.50)"),
+            ("retyped", "(1,1)"),
             ("required", "(2,filled) (3,c)"),
             ("demanding", "(2,b,7) (3,c,7)"),
             ("rebuilt", "(1,a,) (2,b,copied)"),

@@ -47,7 +47,7 @@ fn pglite_0_6() {
     check("0.6.3", 6, Extra::Nothing);
 }
 
-fn setting(name: &str, default: u64) -> u64 {
+pub fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
 

@@ -16,6 +16,7 @@ const MOVED_PARTITIONS = 0xfffd
 /** Readers set these bits to remember that a transaction has ended. */
 const HINT_BITS = 0x0f00
 const XMAX_IS_MULTI = 0x1000
+const XMAX_IS_LOCK = 0x0080
 const XIDS_PER_FILE = 1 << 20
 const TIDS_PER_BATCH = 20_000
 
@@ -95,7 +96,7 @@ export function* changedPlaces(paths, differs) {
 
 /**
  * Follows a row through its updates in the later copy of a table. The result is the place of its last version, `'moved'` if
- * it went to another partition, or nothing if it was not updated or Postgres has pruned the trace.
+ * it went to another partition, `'deleted'`, or nothing if it was not updated or Postgres has pruned the trace.
  * @param {string} path @param {(xid: number) => boolean} differs
  */
 export function versionFollower(path, differs) {
@@ -120,6 +121,8 @@ export function versionFollower(path, differs) {
       const [high, low, nextItem] = [0, 2, 4].map((at) => tuple?.readUInt16LE(NEXT_VERSION + at) ?? 0)
       const [xmax, isMulti] = [tuple.readUInt32LE(XMAX), (tuple.readUInt16LE(INFOMASK) & XMAX_IS_MULTI) !== 0]
       if (nextItem === MOVED_PARTITIONS && (isMulti || differs(xmax))) return 'moved'
+      const isLast = high * 0x10000 + low === number && nextItem === item
+      if (isLast && !isMulti && differs(xmax) && (tuple.readUInt16LE(INFOMASK) & XMAX_IS_LOCK) === 0) return 'deleted'
       tuple = nextItem === MOVED_PARTITIONS || nextItem === 0 ? undefined : tupleAt(pageAt(high * 0x10000 + low), nextItem - 1)
       const writer = tuple?.readUInt32LE(XMIN) ?? 0
       if (!differs(writer) || !(isMulti || writer === xmax)) break

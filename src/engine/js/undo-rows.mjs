@@ -1,14 +1,16 @@
-// Writes how one table's rows differ between two states. Postgres matches them up, so memory does not grow with the change.
+// Writes how one table's rows differ between two states. Postgres matches them up, so only linked keys are held in memory.
 import { join } from 'node:path'
 import { changedPlaces } from './heap.mjs'
 import { announce, emit } from './replies.mjs'
 import { comment, literal, textArray, write } from './sql.mjs'
-import { findLinks } from './undo-links.mjs'
+import { findLinks, keyId } from './undo-links.mjs'
 import { pairColumns } from './undo-tables.mjs'
 import { batches, run } from './wire.mjs'
 
 /**
  * @typedef {import('./undo-tables.mjs').Columns} Columns
+ * @typedef {import('./undo-tables.mjs').Pair} Pair
+ * @typedef {import('./undo-links.mjs').Compared & { pair: Pair }} Compared
  * @typedef {{ pg: import('./wire.mjs').Postgres, datadir: string, table: import('./tables.mjs').Table | undefined }} Side
  */
 
@@ -17,25 +19,34 @@ const asJson = (columns) =>
   `array_to_json(ARRAY[${columns.map(({ quoted }) => `CASE num_nulls(t.${quoted}) WHEN 0 THEN format('%s', t.${quoted}) END`)}]::text[])::text COLLATE "C"`
 
 /** In a table without a key, a row's values are its key. */
-const VERSIONS = 'CREATE TEMP TABLE versions (is_old boolean, place text, writer text, key text COLLATE "C", body text COLLATE "C", added text)'
+const VERSION_FIELDS = 'is_old boolean, place text, writer text, key text COLLATE "C", body text COLLATE "C", added text'
 
-/** Pairs each old row with the new one of the same key. */
-const KEYED_CHANGES = `
-  SELECT key, min(body) FILTER (WHERE is_old), min(body) FILTER (WHERE NOT is_old), 1, 0, min(added) FROM pg_temp.versions
-  GROUP BY key HAVING min(body) FILTER (WHERE is_old) IS DISTINCT FROM min(body) FILTER (WHERE NOT is_old)`
+/**
+ * Pairs each old row with the new one of the same key. A linked key counts even if the two are equal, since they are two rows.
+ * @param {Compared} compared
+ */
+const keyedChanges = ({ number, versions }) => `
+  SELECT key, min(body) FILTER (WHERE is_old), min(body) FILTER (WHERE NOT is_old), 1, 0, min(added) FROM ${versions}
+  GROUP BY key HAVING min(body) FILTER (WHERE is_old) IS DISTINCT FROM min(body) FILTER (WHERE NOT is_old)
+  UNION ALL SELECT key, min(body), min(body), 1, 0, min(added) FROM ${versions} JOIN pg_temp.links ON key_id = ${keyId(number, 'key')}
+  GROUP BY key HAVING count(*) = 2 AND min(body) = max(body)`
 
-/** Without a key, equal rows can only be counted. @param {string} newRows */
-const keylessChanges = (newRows) => `
-  WITH changed AS (SELECT body, sum(CASE WHEN is_old THEN 1 ELSE -1 END) lost, min(added) added FROM pg_temp.versions GROUP BY body),
+/** Without a key, equal rows can only be counted. @param {Compared} compared @param {string} newRows */
+const keylessChanges = ({ versions }, newRows) => `
+  WITH changed AS (SELECT body, sum(CASE WHEN is_old THEN 1 ELSE -1 END) lost, min(added) added FROM ${versions} GROUP BY body),
     present AS (SELECT body, count(*) copies FROM (${newRows}) every(body) WHERE body IN (SELECT body FROM changed) GROUP BY body)
   SELECT body, CASE WHEN lost > 0 THEN body END, CASE WHEN lost < 0 THEN body END, abs(lost), coalesce(copies, 0) + least(lost, 0), added
   FROM changed LEFT JOIN present USING (body) WHERE lost <> 0`
 
+/** The columns that have no earlier values to compare with. @param {Columns} columns */
+const newColumns = ({ added, converted }) => [...added, ...converted]
+
 /**
  * Puts the versions of rows that may differ into a temporary table of the later state. Returns whether there are any.
- * @param {Side} before @param {Side} after @param {Columns} columns @param {(xid: number) => boolean} differs
+ * @param {Side} before @param {Side} after @param {Compared} compared @param {(xid: number) => boolean} differs
  */
-async function collectVersions(before, after, { shared, key, added }, differs) {
+async function collectVersions(before, after, { versions, columns }, differs) {
+  const [{ shared, key }, added] = [columns, newColumns(columns)]
   const files = [before, after].map(({ datadir, table }) => join(datadir, table?.file ?? ''))
   const identifying = key.length > 0 ? shared.filter((it) => key.includes(it.became.name)) : shared
   const fields = (/** @type {'was' | 'became'} */ side) =>
@@ -48,24 +59,25 @@ async function collectVersions(before, after, { shared, key, added }, differs) {
   }
   let hasAny = false
   for (const filter of filters()) {
-    if (!hasAny) await run(after.pg, VERSIONS)
+    if (!hasAny) await run(after.pg, `CREATE TABLE ${versions} (${VERSION_FIELDS})`)
     hasAny = true
     const values = `false, ${fields('became')}, ${added.length > 0 ? asJson(added) : 'NULL'}`
-    if (after.table) await run(after.pg, `INSERT INTO pg_temp.versions SELECT ${values} FROM ONLY ${after.table.name} t ${filter}`)
+    if (after.table) await run(after.pg, `INSERT INTO ${versions} SELECT ${values} FROM ONLY ${after.table.name} t ${filter}`)
     if (!before.table) continue
     for await (const rows of batches(before.pg, `SELECT ${fields('was')} FROM ONLY ${before.table.name} t ${filter}`)) {
-      await run(after.pg, `INSERT INTO pg_temp.versions VALUES ${rows.map((row) => `(true, ${row.map(literal)})`)}`)
+      await run(after.pg, `INSERT INTO ${versions} VALUES ${rows.map((row) => `(true, ${row.map(literal)})`)}`)
     }
   }
+  if (hasAny) await run(after.pg, `ANALYZE ${versions}`)
   return hasAny
 }
 
 /**
- * What keeps earlier rows out of an altered table: each reason, with its condition on `was` and `became`.
+ * What keeps earlier rows out of an altered table: each reason, with its condition on `was`, `became` and `link`.
  * @param {Columns} columns @returns {{ reason: string, condition: string }[]}
  */
 function obstacles({ shared, added, converted }) {
-  const isDeleted = 'became IS NULL'
+  const isDeleted = '(became IS NULL OR link IS NOT NULL)'
   return [
     ...converted.map((it) => ({ reason: `the column ${it.quoted} has another type`, condition: isDeleted })),
     ...added.filter((it) => it.isNotNull && !it.hasDefault).map((it) => ({ reason: `the new column ${it.quoted} needs a value`, condition: isDeleted })),
@@ -76,61 +88,58 @@ function obstacles({ shared, added, converted }) {
 }
 
 /**
- * Adds to each change its link, and the number of the obstacle that it meets. A row that cannot come back may be an earlier
- * version of any that seems inserted, and then those stay too, with all that they may be versions of.
- * @param {string} changes @param {{ condition: string }[]} blocks
+ * Adds to each change its link, its loose ends, and the number of the obstacle that it meets. A row that cannot come back may
+ * be an earlier version of any that seems inserted, and then those stay too, with all that they may be versions of.
+ * @param {number} number @param {string} changes @param {{ condition: string }[]} blocks
  */
-function withLinksAndObstacles(changes, blocks) {
-  const own = blocks.length > 0 ? `CASE ${blocks.map((it, at) => `WHEN ${it.condition} THEN ${at}`).join(' ')} END` : 'NULL'
-  const shared = `CASE WHEN (was IS NULL OR became IS NULL) AND EXISTS (SELECT FROM changes WHERE was IS NULL)
-    THEN (SELECT min(${own}) FROM changes WHERE became IS NULL) END`
-  return `WITH changes(key, was, became, copies, others, added) AS (${changes})
-    SELECT was, became, copies, others, link, CASE WHEN was IS NULL THEN added END, ${blocks.length > 0 ? `coalesce(${own}, ${shared})` : own}
-    FROM changes LEFT JOIN pg_temp.links ON key_hash = md5(key) ORDER BY length(key), key`
+function withLinksAndObstacles(number, changes, blocks) {
+  const own = `CASE ${blocks.map((it, at) => `WHEN ${it.condition} THEN ${at}`).join(' ')} END`
+  const shared = `CASE WHEN (was IS NULL OR became IS NULL OR link IS NOT NULL) AND EXISTS (SELECT FROM linked WHERE was IS NULL OR link IS NOT NULL)
+    THEN (SELECT min(${own}) FROM linked WHERE became IS NULL OR link IS NOT NULL) END`
+  return `WITH changes(key, was, became, copies, others, added) AS (${changes}),
+      ends AS (SELECT key_id, CASE WHEN bool_and(is_old) THEN 'before' WHEN bool_or(is_old) THEN 'both' ELSE 'after' END untraced
+        FROM pg_temp.loose_ends GROUP BY key_id),
+      linked AS (SELECT changes.*, link, untraced FROM changes
+        LEFT JOIN pg_temp.links ON links.key_id = ${keyId(number, 'key')} LEFT JOIN ends ON ends.key_id = ${keyId(number, 'key')})
+    SELECT was, became, copies, others, link, untraced, CASE WHEN was IS NULL OR link IS NOT NULL OR untraced IS NOT NULL THEN added END,
+      ${blocks.length > 0 ? `coalesce(${own}, ${shared})` : 'NULL'}
+    FROM linked ORDER BY length(key), key`
 }
 
 /**
- * Returns what the script does to the table's rows, and names the changes that it leaves. The table may be missing on one side.
- * @param {number} number The table's number in the script.
- * @param {import('./undo-tables.mjs').Pair} pair
- * @param {Omit<Side, 'table'>[]} states Before and after.
- * @param {(xid: number) => boolean} differs
+ * Writes one table's rows, reports what the script does to them, and names the changes that it leaves.
+ * @param {import('./wire.mjs').Postgres} pg The later state.
+ * @param {Compared} compared @param {Awaited<ReturnType<typeof findLinks>>} found
  */
-export async function writeRowChanges(number, pair, states, differs) {
-  const [{ table }, columns] = [pair, pairColumns(pair)]
-  const [before, after] = [{ ...states[0], table: pair.was }, { ...states[1], table: pair.became }]
-  announce(`comparing ${table.name}`)
-  const counts = { name: table.name, inserted: 0, updated: 0, deleted: 0 }
-  for (const { quoted } of columns.converted) emit({ irreversible: `the values in the column ${quoted} of ${table.name} were converted` })
-  if (!(await collectVersions(before, after, columns, differs))) return counts
-  await run(after.pg, 'ANALYZE pg_temp.versions')
-  const path = pair.was?.file === pair.became?.file ? join(after.datadir, table.file ?? '') : undefined
-  const hasLinks = await findLinks(after.pg, { number, table, columns }, path, differs)
-
-  const [{ key, added }, shared, blocks] = [columns, columns.shared.map((it) => it.became), obstacles(columns)]
-  const newRows = after.table ? `SELECT ${asJson(shared)} FROM ONLY ${table.name} t` : `SELECT '' WHERE false`
-  const changes = withLinksAndObstacles(key.length > 0 ? KEYED_CHANGES : keylessChanges(newRows), blocks)
+async function writeTable(pg, compared, { hasLinks, hasLooseEnds }) {
+  const { number, pair, columns } = compared
+  const [{ table }, { key }, added] = [pair, columns, newColumns(columns)]
+  const [shared, blocks] = [columns.shared.map((it) => it.became), obstacles(columns)]
+  const newRows = pair.became ? `SELECT ${asJson(shared)} FROM ONLY ${table.name} t` : `SELECT '' WHERE false`
+  const changes = withLinksAndObstacles(number, key.length > 0 ? keyedChanges(compared) : keylessChanges(compared, newRows), blocks)
   const values = (/** @type {string | null} */ json) => (json === null ? 'NULL' : textArray(JSON.parse(json)))
   const namesOf = (/** @type {{ name: string }[]} */ some) => textArray(some.map((it) => it.name))
   /** The fields that this table's rows need, of those that `undo_rows` has. @param {string[]} fields */
-  const needed = ([was, became, copies, link, more]) =>
-    [was, became, key.length === 0 && copies, hasLinks && link, added.length > 0 && more].filter(Boolean).join(', ')
+  const needed = ([was, became, copies, link, untraced, more]) =>
+    [was, became, key.length === 0 && copies, hasLinks && link, hasLooseEnds && untraced, added.length > 0 && more].filter(Boolean).join(', ')
   let heading = `\n${comment(`The rows of ${table.name}, as they were before the change and after it. NULL stands for no row.`)}` +
-    `INSERT INTO pg_temp.undo_tables (number, label, columns, key, added_columns, was_created) VALUES\n` +
-    `(${number}, ${literal(table.name)}, ${namesOf(shared)}, ${textArray(key)}, ${namesOf(added)}, ${!before.table});\n`
+    `INSERT INTO pg_temp.undo_tables (number, label, columns, types, key, added_columns, was_created) VALUES\n` +
+    `(${number}, ${literal(table.name)}, ${namesOf(shared)}, ${textArray(shared.map((it) => it.type))}, ` +
+    `${textArray(key)}, ${namesOf(added)}, ${!pair.was});\n`
+  const counts = { name: table.name, inserted: 0, updated: 0, deleted: 0 }
   const leftOut = blocks.map(() => 0)
-  for await (const rows of batches(after.pg, changes)) {
+  for await (const rows of batches(pg, changes)) {
     const lines = []
-    for (const [was, became, copies, others, link, more, obstacle] of rows) {
+    for (const [was, became, copies, others, link, untraced, more, obstacle] of rows) {
       if (obstacle !== null) {
         leftOut[Number(obstacle)] += Number(copies)
         continue
       }
       counts[was === null ? 'inserted' : became === null ? 'deleted' : 'updated'] += Number(copies)
-      lines.push(`(${number}, ${needed([values(was), values(became), `${copies}, ${others}`, literal(link), values(more)])})`)
+      lines.push(`(${number}, ${needed([values(was), values(became), `${copies}, ${others}`, literal(link), literal(untraced), values(more)])})`)
     }
     if (lines.length === 0) continue
-    const names = needed(['before', 'after', 'copies, other_copies', 'link', 'added'])
+    const names = needed(['before', 'after', 'copies, other_copies', 'link', 'untraced', 'added'])
     write(`${heading}INSERT INTO pg_temp.undo_rows (table_number, ${names}) VALUES\n${lines.join(',\n')};\n`)
     heading = ''
   }
@@ -138,6 +147,27 @@ export async function writeRowChanges(number, pair, states, differs) {
     const what = rows === 1 ? `1 row of ${table.name} was` : `${rows} rows of ${table.name} were`
     if (rows > 0) emit({ irreversible: `${what} changed and cannot go back, since ${blocks[at].reason}` })
   }
-  await run(after.pg, 'DROP TABLE pg_temp.versions, pg_temp.links')
-  return counts
+  if (counts.inserted + counts.updated + counts.deleted > 0) emit({ table: counts })
+}
+
+/**
+ * Writes the changes to one table, or to the partitions of one, between which rows can move. A table may be missing on one side.
+ * @param {{ number: number, pair: Pair }[]} tables Each with its number in the script.
+ * @param {Omit<Side, 'table'>[]} states Before and after.
+ * @param {(xid: number) => boolean} differs
+ */
+export async function writeRowChanges(tables, [before, after], differs) {
+  const family = []
+  for (const { number, pair } of tables) {
+    const [{ table }, columns] = [pair, pairColumns(pair)]
+    announce(`comparing ${table.name}`)
+    for (const { quoted } of columns.converted) emit({ irreversible: `the values in the column ${quoted} of ${table.name} were converted` })
+    const path = pair.was?.file === pair.became?.file ? join(after.datadir, table.file ?? '') : undefined
+    const compared = { number, pair, columns, path, versions: `pg_temp.versions_${number}` }
+    if (await collectVersions({ ...before, table: pair.was }, { ...after, table: pair.became }, compared, differs)) family.push(compared)
+  }
+  if (family.length === 0) return
+  const found = await findLinks(after.pg, family, differs)
+  for (const compared of family) await writeTable(after.pg, compared, found)
+  await run(after.pg, `DROP TABLE pg_temp.links, pg_temp.loose_ends, ${family.map((it) => it.versions)}`)
 }

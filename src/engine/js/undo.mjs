@@ -94,6 +94,8 @@ export default async function undo(cluster, input) {
   plan.dropFirst.forEach(writeDrop)
   plan.createFirst.forEach(writeCreate)
   const hasRows = (/** @type {import('./tables.mjs').Table | undefined} */ it) => !it || (it.file && !it.isUnlogged)
+  /** @type {Map<string, Parameters<typeof writeRowChanges>[0]>} */
+  const families = new Map()
   for (const [at, pair] of pairs.entries()) {
     if (!hasRows(pair.was) || !hasRows(pair.became)) {
       if (pair.was && hasRows(pair.was)) emit({ irreversible: `the rows of ${pair.was.name} went to a partitioned or unlogged table` })
@@ -101,9 +103,10 @@ export default async function undo(cluster, input) {
     }
     // An extension fills its own tables when it is created.
     if (pair.table.isOfExtension && !pair.became && pair.table.userRows === null) continue
-    const counts = await writeRowChanges(at + 1, pair, [before, after], differs)
-    if (counts.inserted + counts.updated + counts.deleted > 0) emit({ table: counts })
+    const root = pair.table.partitionRoot ?? pair.table.name
+    families.set(root, [...(families.get(root) ?? []), { number: at + 1, pair }])
   }
+  for (const family of families.values()) await writeRowChanges(family, [before, after], differs)
   write('\nCALL pg_temp.undo_apply();\n')
   plan.createLast.forEach(writeCreate)
   for (const { identity } of [...plan.createFirst, ...plan.createLast].filter((it) => it.type === 'materialized view')) {
