@@ -94,7 +94,8 @@ async fn backup_before(secondary: &Secondary, backup: &Entry) -> Result<Select> 
     let catalog = load(secondary, Scope::LastWindow).await?.0;
     let mut earlier =
         catalog.backups_of(backup.generation()).filter(|it| it.commit_seq < backup.commit_seq);
-    let last = earlier.next_back().with_context(|| format!("there is no backup before {backup}"))?;
+    let last =
+        earlier.next_back().with_context(|| format!("there is no backup before {backup}"))?;
     Ok(Select::Key(last.key.clone()))
 }
 
