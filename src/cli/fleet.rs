@@ -55,8 +55,8 @@ impl FleetArgs {
         Ok(self.fleet.then(fleet))
     }
 
-    /// [`Self::open`] for a command that takes `--fleet` only as a flag. Its shard may still come
-    /// from the daemon's settings, and must not pass for the whole fleet.
+    /// [`Self::open`] for a command that takes `--fleet` only as a flag. Except for `restore`, its shard
+    /// may still come from the daemon's settings, and must not pass for the whole fleet.
     pub fn open_typed(&self, secondary: &Secondary) -> Result<Option<Fleet>> {
         let fleet = self.open(secondary)?;
         if let Some(part) = fleet.as_ref().filter(|fleet| !fleet.is_whole()) {
@@ -94,7 +94,8 @@ impl FleetArgs {
 /// are commands for that database alone, with no destination yet.
 pub(super) fn member_options(options: &RestoreOptions, secondary: &Secondary) -> RestoreOptions {
     const SWITCHES: [&str; 2] = ["--fleet", "--before-replacement"];
-    const FLAGS: [&str; 8] = [
+    const FLAGS: [&str; 9] = [
+        "--skip",
         "--concurrency",
         "--transfers",
         "--shard",

@@ -120,11 +120,15 @@ fn added_flags(root: &Command, args: &[OsString]) -> Result<Vec<String>, String>
     let mut added = Vec::new();
     let is_single =
         SINGLE_BY_DEFAULT.contains(&name) && given.iter().all(|arg| arg.get_id() != "fleet");
+    // A shard that was meant for the daemon would leave most of a lost fleet out of its restore.
+    let ignores_shard = name == "restore";
     for layer in [&variables, &file] {
         let earlier = given.clone();
         // What `forget` deletes must be typed: the key may have been set for a restore.
         for (name, arg) in flags(command).filter(|flag| (name, flag.0) != ("forget", "key")) {
-            if is_single && FLEET_FLAGS.contains(&name) {
+            if is_single && FLEET_FLAGS.contains(&name)
+                || ignores_shard && name.starts_with("shard")
+            {
                 continue;
             }
             let overrides = |other: &&Arg| *other == arg || exclusive(command, arg, other);
@@ -156,8 +160,18 @@ fn flags(command: &Command) -> impl Iterator<Item = (&str, &Arg)> {
 
 /// The flags that are no settings. One of these in a shared file would narrow or redirect a command
 /// unseen, and Kubernetes sets ARCHIVER_PORT by itself.
-const TYPED_ONLY: [&str; 9] =
-    ["help", "version", "allow-partial", "output", "port", "since", "table", "until", "xid"];
+const TYPED_ONLY: [&str; 10] = [
+    "help",
+    "version",
+    "allow-partial",
+    "output",
+    "port",
+    "since",
+    "skip",
+    "table",
+    "until",
+    "xid",
+];
 
 /// Whether the two flags cannot be given together.
 fn exclusive(command: &Command, a: &Arg, b: &Arg) -> bool {

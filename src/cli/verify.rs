@@ -57,7 +57,7 @@ impl Args {
         if let Some(fleet) = self.fleet.open(&secondary)? {
             let verify =
                 async |_: &str, member| fleet.transfer(verify::run(&member, &options)).await;
-            let databases = fleet.stored().await?;
+            let databases = fleet.to_verify().await?;
             // One shard of a small fleet may well be empty.
             if databases.is_empty() && fleet.is_whole() {
                 return Err(secondary.no_backups());

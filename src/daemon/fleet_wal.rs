@@ -32,6 +32,8 @@ use crate::{
 };
 
 const FULL_SEARCH_INTERVAL: Duration = Duration::from_mins(15);
+/// The scheduler waits for the first polls only while one succeeds at least this often.
+const FIRST_ROUND_PATIENCE: Duration = Duration::from_secs(30);
 /// While more databases than this are failing, as in an outage, the metrics alone name the rest.
 const MAX_LOGGED_FAILURES: usize = 20;
 
@@ -44,6 +46,8 @@ pub(super) struct FleetWal<'a> {
     obstacles: RefCell<BTreeSet<String>>,
     /// The databases of the first search that have had no poll yet.
     unpolled: RefCell<BTreeSet<String>>,
+    /// When the first round of polls started, or one of them last succeeded.
+    last_progress: Cell<Instant>,
     /// The commit that each database's last pass reached, if it had one.
     reached: RefCell<BTreeMap<String, Option<Point>>>,
     has_stored_base: Cell<bool>,
@@ -61,6 +65,7 @@ impl<'a> FleetWal<'a> {
             failing: RefCell::default(),
             obstacles: RefCell::default(),
             unpolled: RefCell::default(),
+            last_progress: Cell::new(Instant::now()),
             reached: RefCell::default(),
             has_stored_base: Cell::default(),
         })
@@ -68,6 +73,23 @@ impl<'a> FleetWal<'a> {
 
     /// Never returns.
     pub async fn follow(&self) {
+        self.last_progress.set(Instant::now());
+        let patience = self.daemon.first_wal_poll.run_until_cancelled(self.cap_first_round());
+        join(self.follow_members(), patience).await;
+    }
+
+    /// Starts the scheduler once the first round has stalled, so that a database that hangs does
+    /// not hold up the backups of the others.
+    async fn cap_first_round(&self) {
+        while self.last_progress.get().elapsed() < FIRST_ROUND_PATIENCE {
+            sleep_until(self.last_progress.get() + FIRST_ROUND_PATIENCE).await;
+        }
+        let waiting = count(self.unpolled.borrow().len(), "database");
+        tracing::info!("starting the schedule, with the first poll of {waiting} still to end");
+        self.daemon.first_wal_poll.cancel();
+    }
+
+    async fn follow_members(&self) {
         let (start, mut next_full_search) = (Instant::now(), Instant::now() + FULL_SEARCH_INTERVAL);
         let first = self.search(Search::Full).await.0;
         self.unpolled.replace(first.iter().map(|member| member.name.clone()).collect());
@@ -177,6 +199,9 @@ impl<'a> FleetWal<'a> {
             let start = Instant::now();
             let polled = self.poll(&member).await;
             if self.unpolled.borrow_mut().remove(name) {
+                if polled.is_ok() {
+                    self.last_progress.set(Instant::now());
+                }
                 self.end_first_round(daemon_start).await;
             }
             failures = if polled.is_ok() { 0 } else { failures + 1 };
@@ -248,7 +273,7 @@ impl<'a> FleetWal<'a> {
     /// Once every database has had its first poll, the scheduler may start. The base backups
     /// stand in for its first run.
     async fn end_first_round(&self, start: Instant) {
-        if !self.unpolled.borrow().is_empty() {
+        if !self.unpolled.borrow().is_empty() || self.daemon.first_wal_poll.is_cancelled() {
             return;
         }
         let are_all_followed =

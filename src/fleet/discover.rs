@@ -12,7 +12,7 @@ use crate::{
         datadir::Datadir,
         tarball::Tarball,
     },
-    secondary::keys,
+    secondary::{keys, wal::chain::Span},
     store::{Listing, Role, Store},
 };
 
@@ -31,6 +31,8 @@ pub(crate) struct Discovery {
     pub obstacles: Vec<(String, Error)>,
     /// The databases of a primary that were seen to have no numbered manifests.
     pub(super) unnumbered: HashSet<String>,
+    /// The directories of a secondary that have WAL and no backups. They are not among `names`.
+    pub(super) wal_only: Vec<String>,
 }
 
 /// Searches `root` level by level, leaving out the store whose identity is `other` and the
@@ -50,7 +52,7 @@ pub(super) async fn search(
         };
         let mut scans = stream::iter(std::mem::take(&mut level)).map(look).buffered(concurrency);
         while let Some((name, scan)) = scans.next().await {
-            let DirScan { is_database, is_unnumbered, dirs, tarballs } = match scan {
+            let DirScan { is_database, is_unnumbered, has_chunks, dirs, tarballs } = match scan {
                 Ok(found) => found,
                 Err(error) if name == ROOT => return Err(error),
                 Err(_) if name.rsplit('/').next() == Some(LOST_AND_FOUND) => continue,
@@ -72,6 +74,9 @@ pub(super) async fn search(
                     Err(error) => discovery.obstacles.push((path, error.context("rename it"))),
                 }
             }
+            // The search enters a `wal/` only where the directory around it is no database.
+            let owner = if name == "wal" { Some(ROOT) } else { name.strip_suffix("/wal") };
+            discovery.wal_only.extend(owner.filter(|_| has_chunks).map(String::from));
             discovery.unnumbered.extend(is_unnumbered.then(|| name.clone()));
             discovery.names.extend(is_database.then_some(name));
         }
@@ -85,6 +90,8 @@ pub(super) async fn search(
 struct DirScan {
     is_database: bool,
     is_unnumbered: bool,
+    /// Whether it has objects that are named as archived WAL is.
+    has_chunks: bool,
     /// The directories that are not the database's own.
     dirs: Vec<String>,
     /// The files that `dumpDataDir()` wrote, each of which is a database.
@@ -119,8 +126,9 @@ async fn scan_dir(store: &dyn Store, role: Role) -> Result<DirScan> {
             && !keys::is_litter(file)
             && local.is_some_and(|path| Tarball::is_from_pglite(&path.join(file)))
     };
+    let has_chunks = objects.iter().any(|it| Span::parse(&format!("wal/{}", it.key), 0).is_some());
     let tarballs = objects.into_iter().map(|object| object.key).filter(is_tarball).collect();
-    Ok(DirScan { is_database, is_unnumbered, dirs, tarballs })
+    Ok(DirScan { is_database, is_unnumbered, has_chunks, dirs, tarballs })
 }
 
 async fn holds(store: &dyn Store, dir: &str, is_wanted: fn(&str) -> bool) -> Result<bool> {

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
-use super::{Discovery, Fleet, ROOT};
+use super::{Discovery, Fleet, ROOT, stored::lost_backups};
 use crate::{
     archive::inspect::VERSION_FILE,
     error::usage,
@@ -16,18 +16,28 @@ use crate::{
 type Results<T> = Vec<(String, Result<T>)>;
 
 impl Fleet {
-    /// Gives `work` each database that has backups, and the place for it below `root`.
+    /// Gives `work` each database that has backups, and the place for it below `root`. Those to
+    /// `skip` get no result.
     pub async fn restore_each<T>(
         &self,
         root: &Destination,
         is_dry_run: bool,
+        skip: &[String],
         work: impl AsyncFn(Secondary, Destination) -> Result<T>,
     ) -> Result<Results<T>> {
         if let Destination::Primary(primary) = root {
             self.check(primary)?;
         }
-        let found = self.backed_up_in_all_shards().await?;
+        let mut found = self.to_restore().await?;
         let all = found.names.clone();
+        let is_known = |name: &String| {
+            all.contains(name) || found.obstacles.iter().any(|(other, _)| other == name)
+        };
+        if let Some(name) = skip.iter().find(|name| self.shard.holds(name) && !is_known(name)) {
+            return Err(usage!("--skip names {name:?}, which is no database of the fleet"));
+        }
+        found.names.retain(|name| !skip.contains(name));
+        found.obstacles.retain(|(name, _)| !skip.contains(name));
         if let Destination::Dir(dir) = root
             && dir.join(VERSION_FILE).exists()
             && !all.iter().any(|name| name == ROOT)
@@ -72,12 +82,19 @@ impl Fleet {
         if self.secondary.store.awaits_creation() {
             return Ok(Vec::new());
         }
-        let databases = self.stored().await?;
+        let mut databases = self.stored().await?;
+        let mut wal_only = std::mem::take(&mut databases.wal_only);
+        wal_only.retain(|name| self.shard.holds(name));
+        let databases = databases.join(Discovery::of(wal_only.clone()));
         self.check_place(&databases).await?;
         // Without the typed command, which is the fleet's, a hint is made for the one database.
-        let options = &RestoreOptions { command: None, ..options.clone() };
+        let options = &RestoreOptions { command: None, is_in_fleet: true, ..options.clone() };
         let restore = async |name: &str, secondary| {
-            self.transfer(restore::if_absent(&secondary, &root.member(name)?, options)).await
+            let place = root.member(name)?;
+            match self.transfer(restore::if_absent(&secondary, &place, options)).await? {
+                IfAbsent::Empty if wal_only.iter().any(|it| it == name) => Err(lost_backups()),
+                outcome => Ok(outcome),
+            }
         };
         Ok(self.each_thawed(databases, restore).await)
     }

@@ -5,16 +5,28 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 
 use super::{Discovery, Fleet, ROOT, discover};
-use crate::{secondary::keys, store::Role};
+use crate::{error::damaged, secondary::keys, store::Role};
 
 impl Fleet {
     /// This shard's databases in the secondary. A shard may have none, and a whole fleet may not.
     pub async fn backed_up(&self) -> Result<Discovery> {
-        Ok(self.own_part(self.backed_up_in_all_shards().await?))
+        Ok(self.own_part(self.require_any(self.search_all_shards().await?).await?))
     }
 
-    pub(super) async fn backed_up_in_all_shards(&self) -> Result<Discovery> {
-        self.require_any(self.search_all_shards().await?).await
+    /// [`Self::stored`], with a failure for each database that has lost its backups.
+    pub async fn to_verify(&self) -> Result<Discovery> {
+        Ok(self.with_losses(self.stored().await?))
+    }
+
+    /// The databases of all shards, with a failure for each of this one that has lost its backups.
+    pub(super) async fn to_restore(&self) -> Result<Discovery> {
+        self.require_any(self.with_losses(self.search_all_shards().await?)).await
+    }
+
+    fn with_losses(&self, mut found: Discovery) -> Discovery {
+        let lost = found.wal_only.drain(..).filter(|name| self.shard.holds(name));
+        found.obstacles.extend(lost.map(|name| (name, lost_backups())));
+        found
     }
 
     /// [`Self::backed_up`], and the databases of which a bucket keeps only earlier versions.
@@ -42,6 +54,13 @@ impl Fleet {
         self.check_place(&found).await?;
         if found.is_empty() { Err(self.secondary.no_backups()) } else { Ok(found) }
     }
+}
+
+pub(super) fn lost_backups() -> anyhow::Error {
+    damaged!(
+        "it has archived WAL and no backups, without which the WAL cannot be restored; bring its \
+         backups/ back, or take a new backup"
+    )
 }
 
 /// The database whose index or archive has this key below the fleet's root.

@@ -100,6 +100,8 @@ fn a_restore_of_an_earlier_state_does_not_pass_for_the_latest() {
     for (flag, root) in [("--into-primary", s3::bucket()), ("--into", Bucket::dir())] {
         let newest = restore_fleet(&cold, flag, &root).run().ok();
         assert_eq!(column(&newest, "newer")[0]["commitSeq"], 4);
+        let newest = newest.says("with --latest into a new root");
+        assert!(!newest.stderr.contains("a-latest"), "{}", newest.stderr);
         let latest = restore_fleet(&cold, flag, &root).arg("--latest").run().exits(1);
         latest.says("a restore of commit 1 of").says("not of commit 4 of");
     }
@@ -124,6 +126,15 @@ fn apps_that_started_on_the_wiped_bucket_do_not_get_their_empty_databases_back()
 
     let rest = seed(&cold, &new).arg("--before-replacement").run().ok();
     assert_eq!(column(&rest, "outcome"), ["unchanged", "restored", "unchanged"]);
+    let fresh = fixture::second_generation();
+    let (left_out, passed) =
+        (&fresh.bucket().json(MANIFEST)["generation"], column(&rest, "passedOver"));
+    assert_eq!((&passed[1][0]["generation"], &passed[2]), (left_out, &json!(null)));
+    assert_eq!(passed[1][0]["commitSeq"], fresh.commit.seq);
+    let (left_out, flags) = (left_out.as_str().unwrap(), ["--latest", "--before-replacement"]);
+    let named = format!("passed over generation {left_out}, which ends with commit");
+    let table = archiver(["restore", "--fleet", "--into-primary", new.url()]).secondary(&cold);
+    table.args(flags).run().ok().prints(&named).says(&named);
     let generation = &state.bucket().json(MANIFEST)["generation"];
     for name in names {
         let manifest = tenant(&new, name).json(MANIFEST);
@@ -149,16 +160,66 @@ fn datadirs_are_restored_from_the_outside_in_and_are_known_again_after_they_have
     fs::remove_dir_all(cold.path("a/pg_tblspc")).unwrap();
     assert_eq!(column(&unpack(&cold, &root).run().ok(), "outcome"), ["unchanged"; 3]);
     unpack(&cold, &tenant(&root, "b")).run().fails(2).says("a directory of its own");
+
+    fs::remove_dir_all(root.path("b/base")).unwrap();
+    root.delete("a/staging/global/pg_control");
+    let hollow = unpack(&cold, &root).run().exits(1).says("has since lost its base");
+    assert_eq!(failed(&hollow), ["a/staging", "b"]);
+}
+
+#[test]
+fn a_database_that_has_lost_its_backups_and_kept_its_wal_is_a_failure() {
+    let history = fixture::history();
+    let (primary, cold) = archived(&["a", "eu/b"], &[&history[0], &history[1]]);
+    fs::remove_dir_all(cold.path("eu/b/backups")).unwrap();
+    let (new, verify) = (Bucket::dir(), archiver(["verify", "--fleet", "--json"]).secondary(&cold));
+    for command in [seed(&cold, &new), verify] {
+        assert_eq!(failed(&command.run().exits(3).says("WAL and no backups")), ["eu/b"]);
+    }
+    let absent = seed(&cold, &new).arg("--if-absent").run();
+    assert_eq!(failed(&absent), ["eu/b"]);
+    let rest = seed(&cold, &new).arg("--skip=eu/b").run().ok();
+    assert_eq!(column(&rest, "outcome"), ["unchanged", "skipped"]);
+    prune(&cold).arg("--fleet").run().ok();
+    backup(&primary, &cold).arg("--fleet").run().ok();
+}
+
+#[test]
+fn a_restore_of_all_that_is_left_of_a_damaged_database_ends_the_reruns() {
+    let history = fixture::history();
+    let (_, cold) = archived(&["a"], &[&history[0], &history[1], &history[2], &history[3]]);
+    cold.delete(&format!("a/wal/{:020}.chunk", 3));
+    let (new, early) = (Bucket::dir(), Bucket::dir());
+    let refusal = column(&seed(&cold, &new).run().exits(3), "error")[0].to_string();
+    let hint = refusal.split('`').find_map(|it| it.strip_prefix("archiver restore ")).unwrap();
+    archiver(["restore"]).args(shlex::split(hint).unwrap()).run().ok();
+    let rerun = seed(&cold, &new).run().ok().says("nothing later can be restored");
+    assert_eq!(column(&rerun, "outcome"), ["unchanged"]);
+    assert!(column(&rerun, "shortfall")[0].is_string());
+
+    // The backup alone is less than can be had.
+    restore_fleet(&cold, "--into-primary", &early).run().ok();
+    seed(&cold, &early).run().exits(3);
+}
+
+#[test]
+fn only_a_typed_skip_leaves_out_a_database_that_is_younger_than_the_time() {
+    let (_, cold) = archived(&["young"], &[&fixture::small()]);
+    let new = Bucket::dir();
+    let restore = || restore_fleet(&cold, "--into", &new).arg("--to-time=2020-01-01T00:00:00Z");
+    restore().env("ARCHIVER_SKIP", "young").run().exits(1);
+    restore().arg("--skip=yung").run().fails(2).says("no database of the fleet");
+    assert_eq!(column(&restore().arg("--skip=young").run().ok(), "outcome"), ["skipped"]);
 }
 
 #[test]
 fn shards_restore_their_own_part_and_say_so() {
     let (_, cold) = archived(&["acme", "d"], &[&fixture::small()]);
     let new = Bucket::dir();
-    let part = seed(&cold, &new).env("ARCHIVER_SHARD", "1/2").run().ok().says("only shard 1/2");
+    let part = seed(&cold, &new).args(["--shard", "1/2"]).run().ok().says("only shard 1/2");
     assert_eq!((column(&part, "name"), new.path("acme").exists()), (vec![json!("d")], false));
     assert_eq!(seed(&cold, &new).args(["--shard", "0/1000"]).run().ok().json()["total"], 0);
-    let whole = seed(&cold, &new).env("ARCHIVER_SHARD", "1/2").args(["--shard", "0/1"]).run().ok();
+    let whole = seed(&cold, &new).env("ARCHIVER_SHARD", "1/2").run().ok();
     assert_eq!(column(&whole, "outcome"), ["restored", "unchanged"]);
 }
 

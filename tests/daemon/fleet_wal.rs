@@ -104,6 +104,22 @@ fn databases_that_wait_for_their_first_backup_delay_no_other() {
 }
 
 #[test]
+fn a_database_that_hangs_at_the_start_does_not_hold_up_the_scheduled_backups() {
+    let (history, cold) = (fixture::history(), s3::bucket());
+    let primary = fleet_of(&["old"], &history[0]);
+    archiver(["archive-wal", "--fleet"]).primary(&primary).secondary(&cold).run().ok();
+    advance(&primary, &["old", "stuck"], &history[1]);
+    let (proxy, gate) =
+        Proxy::gated(s3::endpoint(), |request| request.is("GET", "/stuck/backups/index.json"));
+    let command = run(&primary, &cold.via(&proxy), EVERY_SECOND).args(["--fleet", "--follow-wal"]);
+    let _daemon = command.args(["--stall-timeout=1h", "--deadline=2h"]).spawn();
+    gate.wait_until_reached();
+    wait_until("the other one is backed up", || cold.archives().len() == 2);
+    assert!(cold.archives().iter().all(|key| key.starts_with("old/")));
+    gate.open();
+}
+
+#[test]
 fn at_a_signal_the_last_commit_of_every_database_of_the_shard_is_archived() {
     let history = fixture::history();
     let (primary, cold) = archived(&["acme", "d"], &[&history[0]]);

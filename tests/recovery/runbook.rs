@@ -22,7 +22,15 @@ impl Operator {
     #[track_caller]
     fn follows(&self, heading: &str, variables: &[(&str, &str)]) {
         let (_, script) = sections().find(|(name, _)| *name == heading).unwrap();
-        let script = if heading == WIPED { with_first_hint(&script) } else { script };
+        let script = match heading {
+            WIPED => with_first_hint(&script),
+            // The first command must leave the choice for a replaced database to the operator.
+            LOST_FLEET => {
+                let (first, rest) = script.split_once('\n').unwrap();
+                format!("code=0; {first} || code=$?\ntest $code = 2\n{rest}")
+            }
+            _ => script,
+        };
         let programs = match heading {
             NO_ARCHIVER => tool("age"),
             _ => env!("CARGO_BIN_EXE_archiver").into(),

@@ -18,7 +18,7 @@ use serde::Serialize;
 pub(crate) use self::{
     file::from_file,
     if_absent::{IfAbsent, if_absent},
-    resume::{Resumed, replaced_generation, restored_state, resume},
+    resume::{Resumed, replaced, restored_state, resume},
 };
 use self::{
     plan::{CheckedPlan, Planner, Request},
@@ -62,6 +62,8 @@ pub struct RestoreOptions {
     pub(crate) choose: Option<fn(&Point, &Point) -> std::io::Result<Select>>,
     /// Leaves a file in a restored directory that says which state it is.
     pub(crate) marks_directory: bool,
+    /// The destination is in a fleet, where a second restore beside it would be another tenant.
+    pub(crate) is_in_fleet: bool,
 }
 
 impl RestoreOptions {

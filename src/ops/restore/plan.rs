@@ -141,10 +141,10 @@ impl<'a> Planner<'a> {
                  (--seq {}) are left out",
                 newer.commit_seq
             );
-            hint::warn(
-                &message,
-                &[Choice::latest(&self.target).hint(&self.command_beside("latest"))],
-            );
+            match self.command_beside("latest") {
+                Some(it) => hint::warn(&message, &[Choice::latest(&self.target).hint(&it)]),
+                None => tracing::warn!("{message}; run this again with --latest into a new root"),
+            }
         }
         if (self.target.select == Select::Latest || plan.complete_until.is_some())
             && let Some(tail) = self.catalog.lost_tail(plan.backup.generation())
@@ -181,18 +181,20 @@ impl<'a> Planner<'a> {
     }
 
     /// The command for a second restore, since this one will have filled its destination.
-    fn command_beside(&self, label: &str) -> CommandLine {
+    /// A fleet has no room for one.
+    fn command_beside(&self, label: &str) -> Option<CommandLine> {
         let beside = |url: &str| {
             if self.request.options.dry_run { url.into() } else { hint::beside(url, label) }
         };
-        self.request.command.clone().map_value("--into", beside).map_value("--into-primary", beside)
+        let command = (!self.request.options.is_in_fleet).then(|| self.request.command.clone())?;
+        Some(command.map_value("--into", beside).map_value("--into-primary", beside))
     }
 
     /// After a wipe, an earlier generation holds the real data.
     fn tell_of_other_generations(&self, chosen: &Entry) {
         let catalog = &self.catalog;
         let command = self.command_beside("earlier");
-        let hint = |name| Some(Choice::generation(catalog, name)?.hint(&command));
+        let hint = |name| Some(Choice::generation(catalog, name)?.hint(command.as_ref()?));
         if let Some((_, mark)) = generation::unaccepted(&catalog.index) {
             let message = "this database replaced another generation, and nobody has accepted that; \
                            it may be the empty database of a wiped primary";

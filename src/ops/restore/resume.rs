@@ -8,7 +8,11 @@ use anyhow::{Result, bail};
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
-use super::{Destination, RestoreOptions, RestoreReport, seed};
+use super::{
+    Destination, RestoreOptions, RestoreReport,
+    plan::{Planner, Request},
+    seed,
+};
 use crate::{
     archive::{datadir::RESTORED_FILE, inspect::VERSION_FILE},
     catalog::{
@@ -16,7 +20,7 @@ use crate::{
         load::{Scope, load_with},
         target::Select,
     },
-    commit::{Commit, RestoredFrom},
+    commit::{Commit, Point, RestoredFrom},
     error::{self, ErrorKind},
     primary::{
         Primary,
@@ -28,6 +32,8 @@ use crate::{
 };
 
 const IN_FLIGHT: usize = 16;
+/// What no datadir can start without.
+const VITAL_PARTS: [&str; 4] = [VERSION_FILE, "global/pg_control", "base", "pg_wal"];
 
 #[derive(Debug, Serialize)]
 #[serde(tag = "outcome", rename_all = "lowercase", rename_all_fields = "camelCase")]
@@ -36,6 +42,9 @@ pub(crate) enum Resumed {
     /// An earlier run restored this state. The app may have written on since.
     Unchanged {
         restored_from: RestoredFrom,
+        /// Why what was asked for cannot be had, where this is only the last state that can.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        shortfall: Option<String>,
     },
     /// The primary has the database that is being backed up, with all that is archived.
     Present {
@@ -45,6 +54,15 @@ pub(crate) enum Resumed {
     Moved {
         moved_to: String,
     },
+    /// The user asked to leave it out.
+    Skipped,
+}
+
+/// A change of generation that nobody has accepted.
+pub(crate) struct Replaced {
+    pub earlier: String,
+    /// The last commit of each generation that took its place.
+    pub later: Vec<Point>,
 }
 
 /// Fails if the destination holds anything but the state that is asked for.
@@ -67,17 +85,25 @@ pub(crate) async fn resume(
     }
 }
 
-/// The generation that another has replaced, while nobody has accepted that.
-pub(crate) async fn replaced_generation(secondary: &Secondary) -> Result<Option<String>> {
+pub(crate) async fn replaced(secondary: &Secondary) -> Result<Option<Replaced>> {
     let index = secondary.salvage_index().await?.0;
     let catalog = load_with(secondary, index, Scope::LastWindow).await?.0;
-    Ok(generation::unaccepted(&catalog.index).map(|(_, mark)| mark.replaces.clone()))
+    let Some((_, mark)) = generation::unaccepted(&catalog.index) else { return Ok(None) };
+    let earlier = mark.replaces.clone();
+    let catalog = load_with(secondary, catalog.index, Scope::AllWindows).await?.0;
+    let others = generation::candidates(&catalog.index).into_iter().filter(|it| *it != earlier);
+    let later = others.filter_map(|name| Some(catalog.last_commit(name)?.point)).collect();
+    Ok(Some(Replaced { earlier, later }))
 }
 
-/// The state that [`resume`] wrote into `dir`, if it did.
+/// The state that [`resume`] wrote into `dir`, if it did and the datadir is still there.
 pub(crate) fn restored_state(dir: &Path) -> Option<RestoredFrom> {
     let json = text::read_small_file(&dir.join(RESTORED_FILE)).ok()?;
-    text::parse_json(json.as_bytes()).ok().filter(|_| dir.join(VERSION_FILE).exists())
+    text::parse_json(json.as_bytes()).ok().filter(|_| missing_part(dir).is_none())
+}
+
+fn missing_part(dir: &Path) -> Option<&'static str> {
+    VITAL_PARTS.into_iter().find(|part| !dir.join(part).exists())
 }
 
 /// `None` if it is for the restore itself to fill the destination, or to refuse it.
@@ -108,14 +134,24 @@ async fn recognise_directory(
     dir: &Path,
     options: &RestoreOptions,
 ) -> Result<Option<Resumed>> {
+    if let Some(part) = missing_part(dir).filter(|_| dir.join(RESTORED_FILE).exists()) {
+        bail!(
+            "{} was restored, and has since lost its {part}; it was left as it is, so move it \
+             away and run this again",
+            dir.display()
+        );
+    }
     if !dir.join(VERSION_FILE).exists() && !dir.is_file() {
         return Ok(None);
     }
     let held = restored_state(dir);
-    let plan = plan(secondary, options, held.as_ref()).await?;
+    let plan = match plan(secondary, options, held.as_ref()).await {
+        Ok(plan) => plan,
+        Err(why) => return settle(secondary, options, held.as_ref(), why).await.map(Some),
+    };
     let wanted = plan.state();
     if held.as_ref() == Some(&wanted) {
-        return Ok(Some(Resumed::Unchanged { restored_from: wanted }));
+        return Ok(Some(Resumed::Unchanged { restored_from: wanted, shortfall: None }));
     }
     // Where the backups are of a datadir or a tarball, this may be the very one.
     if plan.backup.source.is_some() {
@@ -138,10 +174,13 @@ async fn recognise_primary(
     options: &RestoreOptions,
 ) -> Result<Resumed> {
     let held = manifest.restored_from.as_ref();
-    let plan = plan(secondary, options, held).await?;
+    let plan = match plan(secondary, options, held).await {
+        Ok(plan) => plan,
+        Err(why) => return settle(secondary, options, held, why).await,
+    };
     let wanted = plan.state();
     if held == Some(&wanted) {
-        return Ok(Resumed::Unchanged { restored_from: wanted });
+        return Ok(Resumed::Unchanged { restored_from: wanted, shortfall: None });
     }
     present(primary, &manifest.commit, held, &plan, options)
 }
@@ -188,10 +227,55 @@ async fn plan(
     match super::run(secondary, &Destination::Nowhere, &options).await {
         Err(refusal) if error::kind(&refusal) == ErrorKind::Usage && chosen.is_some() => {
             options.generation = chosen;
-            super::run(secondary, &Destination::Nowhere, &options).await.or(Err(refusal))
+            match super::run(secondary, &Destination::Nowhere, &options).await {
+                Err(error) if error::kind(&error) != ErrorKind::Damaged => Err(refusal),
+                planned => planned,
+            }
         }
         planned => planned,
     }
+}
+
+/// Where damage keeps the wanted state from being restored, passes a place that holds the last
+/// state that can be, which is the one that `refusal` offers. Otherwise it fails with `refusal`.
+async fn settle(
+    secondary: &Secondary,
+    options: &RestoreOptions,
+    held: Option<&RestoredFrom>,
+    refusal: anyhow::Error,
+) -> Result<Resumed> {
+    let Some(held) = held.filter(|_| error::kind(&refusal) == ErrorKind::Damaged) else {
+        return Err(refusal);
+    };
+    if !is_last_restorable(secondary, options, held).await.unwrap_or(false) {
+        return Err(refusal);
+    }
+    tracing::warn!("it holds {held}, and nothing later can be restored: {refusal:#}");
+    Ok(Resumed::Unchanged { restored_from: held.clone(), shortfall: Some(format!("{refusal:#}")) })
+}
+
+async fn is_last_restorable(
+    secondary: &Secondary,
+    options: &RestoreOptions,
+    held: &RestoredFrom,
+) -> Result<bool> {
+    let request = Request { secondary, options, command: &secondary.command("restore") };
+    let catalog = Planner::load(request, options.target(), &[]).await?.catalog;
+    let Some(name) = held.generation.as_deref() else { return Ok(false) };
+    let is_meant = match &options.generation {
+        Some(asked) => asked == name,
+        None => {
+            catalog.current_generation() == Some(name)
+                || generation::candidates(&catalog.index).contains(&name)
+        }
+    };
+    let Some(last) = catalog.last_sound_commit(name).map(|it| it.point) else { return Ok(false) };
+    let is_in_reach = match options.select {
+        Select::Latest | Select::Newest => true,
+        Select::Time(time) => last.committed_at <= time,
+        _ => false,
+    };
+    Ok(is_meant && is_in_reach && held.commit_seq == Some(last.commit_seq))
 }
 
 fn other_state(place: &str, held: Option<&RestoredFrom>, wanted: &RestoredFrom) -> anyhow::Error {
