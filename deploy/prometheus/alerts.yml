@@ -6,6 +6,8 @@ groups:
       - alert: ArchiverBehind
         expr: archiver_unarchived_seconds{job="cold-archiver"} > 10800
         for: 5m
+        # A daemon that restarts with a store down counts from 0, and ArchiverStateUnknown takes 5 minutes to fire.
+        keep_firing_for: 10m
         labels:
           severity: critical
         annotations:

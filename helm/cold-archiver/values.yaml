@@ -45,8 +45,8 @@ notify:
   # A Secret that has the URL under this key.
   existingSecret: ""
   key: url
-  # A PersistentVolumeClaim in which a Job notes what it has sent. Without one, each failed run sends a message, a
-  # recovery sends none, and a failed pod is not tried again before the next run.
+  # A PersistentVolumeClaim in which the archiver notes what it has sent. Without one, each pod of a Job that fails
+  # sends a message, up to four in a run, and a recovery sends none.
   existingClaim: ""
 
 schedule: "0 * * * *"

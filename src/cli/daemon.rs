@@ -132,6 +132,9 @@ struct AppArgs {
     /// First restore the last archived commit, if the primary has no database
     #[arg(long)]
     restore_if_absent: bool,
+    /// Exit 3 if there is no backup to restore either, and do not start with a new database
+    #[arg(long)]
+    require_primary: bool,
     /// Start this app, and pass signals on. When it ends, archive its last commit and exit with
     /// its code
     #[arg(last = true, value_name = "COMMAND")]
@@ -189,7 +192,7 @@ impl Args {
             }
             Engine::find(&drill.engine).await?;
         }
-        let AppArgs { restore_if_absent, command } = &self.app;
+        let AppArgs { restore_if_absent, require_primary, command } = &self.app;
         if *restore_if_absent && !backup.encrypt_to.is_empty() && identities.is_empty() {
             return Err(usage!(
                 "--restore-if-absent must decrypt what --encrypt-to encrypts; give --identity"
@@ -258,6 +261,7 @@ impl Args {
             listen: self.monitoring.listen,
             heartbeat,
             restore_if_absent: restore_if_absent.then_some(restore),
+            require_primary: *require_primary,
             app: command.clone(),
         })
     }

@@ -1,6 +1,9 @@
 //! `--notify`, for the commands that run unattended.
 
-use std::path::{Path, PathBuf};
+use std::{
+    ffi::OsStr,
+    path::{Path, PathBuf},
+};
 
 use anyhow::Result;
 use clap::{ArgMatches, Command, FromArgMatches};
@@ -11,8 +14,29 @@ use crate::{
     notify::{self, Notifier, Problem, Record, Topic, Webhook},
 };
 
-/// The flags that tell one job of a command from another.
-const JOB_FLAGS: [&str; 6] = ["secondary", "primary", "copy_to", "file", "shard", "shard_index"];
+/// The flags that say where a job works. The first that is given is the subject of its messages.
+const PLACE_FLAGS: [&str; 6] = ["secondary", "primary", "copy_to", "file", "shard", "shard_index"];
+/// The flags that say what it checks. A check that passes says nothing of another that failed.
+const CHECK_FLAGS: [&str; 18] = [
+    "all",
+    "allow_damaged",
+    "before",
+    "database",
+    "fleet",
+    "generation",
+    "ignore_vanished",
+    "key",
+    "latest",
+    "max_lag",
+    "pin",
+    "require_primary",
+    "seq",
+    "shard_count",
+    "sql",
+    "thaw",
+    "to_lsn",
+    "to_time",
+];
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Monitoring")]
@@ -36,8 +60,10 @@ pub(super) struct Notifying<T> {
 
 pub(super) struct Notify {
     flags: NotifyArgs,
-    /// The values of [`JOB_FLAGS`].
-    job: [String; JOB_FLAGS.len()],
+    /// The values of [`PLACE_FLAGS`].
+    places: [String; PLACE_FLAGS.len()],
+    /// The values of [`CHECK_FLAGS`].
+    checks: [String; CHECK_FLAGS.len()],
     is_dry_run: bool,
 }
 
@@ -46,10 +72,16 @@ impl Notify {
     pub fn open(&self, command: &str) -> Result<Option<Notifier>> {
         let Some(url) = &self.flags.notify else { return Ok(None) };
         let webhook = Webhook::parse("--notify", url)?;
-        let identity = [&[command.into(), url.clone()], &self.job[..]].concat();
+        // The daemon's checks are tasks of one job, and a backup's pin names no other backup job.
+        let checks = CHECK_FLAGS
+            .iter()
+            .zip(&self.checks)
+            .filter(|(flag, _)| command != "run" && (command, **flag) != ("backup-once", "pin"));
+        let mut identity = [&[command.into(), url.clone()], &self.places[..]].concat();
+        identity.extend(checks.map(|(_, values)| values.clone()));
         let dir = self.flags.notify_state_dir.clone().or_else(default_state_dir);
         let record = dir.map(|dir| Record::new(&dir, &identity));
-        let place = self.job.iter().find(|value| !value.is_empty());
+        let place = self.places.iter().find(|value| !value.is_empty());
         let subject = place.map_or(command.into(), |place| without_secrets(place));
         Ok((!self.is_dry_run).then(|| Notifier::new(webhook, subject, record)))
     }
@@ -75,6 +107,7 @@ impl<T> Notifying<T> {
                 (Problem { database, topic: Topic::of_failure(command, kind) }, text)
             })),
         }
+        notifier.reload();
         notifier.conclude(problems).await;
         result
     }
@@ -107,9 +140,13 @@ impl<T: clap::Args> clap::Args for Notifying<T> {
 impl<T: FromArgMatches> FromArgMatches for Notifying<T> {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         let text = |id| Some(matches.try_get_raw(id).ok()??.next()?.to_string_lossy().into_owned());
+        let values =
+            |id| Vec::from_iter(matches.try_get_raw(id).ok().flatten().into_iter().flatten());
         let notify = Notify {
             flags: NotifyArgs::from_arg_matches(matches)?,
-            job: JOB_FLAGS.map(|id| text(id).unwrap_or_default()),
+            places: PLACE_FLAGS.map(|id| text(id).unwrap_or_default()),
+            checks: CHECK_FLAGS
+                .map(|id| values(id).join(OsStr::new("\n")).to_string_lossy().into()),
             is_dry_run: matches!(matches.try_get_one("dry_run"), Ok(Some(true))),
         };
         Ok(Self { args: T::from_arg_matches(matches)?, notify })

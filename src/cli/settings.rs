@@ -17,7 +17,8 @@ use crate::{paths, text};
 const VARIABLE_PREFIX: &str = "ARCHIVER_";
 
 /// Flags that do nothing without another, in a command that has both.
-const DEPENDENT_FLAGS: [(&str, &str); 9] = [
+const DEPENDENT_FLAGS: [(&str, &str); 10] = [
+    ("require-primary", "restore-if-absent"),
     ("sql", "drill-schedule"),
     ("database", "drill-schedule"),
     ("after-compaction-interval", "after-compaction"),

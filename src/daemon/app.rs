@@ -33,6 +33,9 @@ const ECHO_WINDOW: Duration = Duration::from_secs(1);
 /// An orphan can be hidden behind a child that is not ours to reap, and no signal tells of it again.
 const REAP_INTERVAL: Duration = Duration::from_secs(5);
 
+/// Secrets that only the daemon needs. An app may log its variables, or put them in a crash report.
+const WITHHELD: [&str; 3] = ["ARCHIVER_NOTIFY", "ARCHIVER_HEARTBEAT_URL", "ARCHIVER_IDENTITY"];
+
 /// The app ended with this code, which is the daemon's too.
 #[derive(Debug, thiserror::Error)]
 #[error("the app ended with exit code {0}")]
@@ -63,7 +66,15 @@ impl App {
             let mut listener = signal(SignalKind::from_raw(kind.as_raw()))?;
             streams.push(stream::poll_fn(move |cx| listener.poll_recv(cx)).map(move |()| kind));
         }
-        let pid = spawn_in_new_session(Command::new(program).args(args))
+        let mut command = Command::new(program);
+        for (name, _) in std::env::vars_os() {
+            // The settings are read under these spellings too.
+            if WITHHELD.contains(&name.to_string_lossy().to_uppercase().replace('-', "_").as_str())
+            {
+                command.env_remove(name);
+            }
+        }
+        let pid = spawn_in_new_session(command.args(args))
             .map_err(|error| usage!("cannot start the app {}: {error}", program.display()))?;
         // The arguments may hold a secret.
         tracing::info!("started the app {} as process {pid}", program.display());

@@ -7,7 +7,8 @@ use tokio::{sync::watch, time::Instant};
 use super::{Task, failure};
 use crate::{
     error::{self, ErrorKind},
-    notify::{Problem, Problems, Topic},
+    fleet::ROOT,
+    notify::{Origins, Problem, Problems, Topic},
 };
 
 /// Who found a problem, and alone can tell that it is over.
@@ -17,9 +18,18 @@ pub(super) enum Source {
     Monitor,
 }
 
+impl Source {
+    fn name(self) -> String {
+        match self {
+            Self::Task(task) => task.to_string(),
+            Self::Monitor => "monitor".into(),
+        }
+    }
+}
+
 pub(super) struct Finding {
     since: Instant,
-    /// That of the last failure, for a task.
+    /// That of the last failure, for a task that has failed in this process.
     kind: Option<&'static str>,
     /// All since the last success: a store that is down does not show that damage has gone.
     topics: BTreeMap<Topic, String>,
@@ -54,6 +64,39 @@ impl Health {
     /// Records a problem of the database itself, as the monitor finds them.
     pub fn raise(&self, database: &str, problem: (Topic, String)) {
         self.add(Source::Monitor, database, None, problem);
+    }
+
+    /// Records that the last commit was not archived, which only a success of `task` mends.
+    pub fn fail_at_exit(&self, task: Task, error: &anyhow::Error) {
+        let problem = (Topic::Failed("archiving".into()), error::describe(error));
+        self.add(Source::Task(task), ROOT, None, problem);
+    }
+
+    /// Takes over an earlier process's problems. Each lasts until its source finds that it is over.
+    pub fn inherit<'a>(&self, tasks: &[Task], found: impl Iterator<Item = &'a (String, Problem)>) {
+        for (name, Problem { database, topic }) in found {
+            let mut sources = tasks.iter().map(|task| Source::Task(*task)).chain([Source::Monitor]);
+            if let Some(source) = sources.find(|source| source.name() == *name) {
+                self.add(source, database, None, (topic.clone(), String::new()));
+            }
+        }
+    }
+
+    /// Whether an earlier process ended with a failure of `task` that it would have retried.
+    pub fn has_inherited_failure(&self, task: Task, database: &str) -> bool {
+        self.0.borrow().get(&(Source::Task(task), database.into())).is_some_and(|finding| {
+            finding.kind.is_none() && finding.topics.keys().any(|it| matches!(it, Topic::Failed(_)))
+        })
+    }
+
+    /// What [`Self::inherit`] needs.
+    pub fn origins(&self) -> Origins {
+        let mut origins = Origins::new();
+        for ((source, database), finding) in self.0.borrow().iter() {
+            let named = |topic: &Topic| (source.name(), Problem::new(database, topic.clone()));
+            origins.extend(finding.topics.keys().map(named));
+        }
+        origins
     }
 
     fn add(

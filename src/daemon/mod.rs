@@ -10,8 +10,8 @@
 //! - The [`announcer`] sends a notification when a database's [`health`] changes.
 //! - At the end, [`shutdown`] spends the grace period on a final backup and WAL pass.
 //!
-//! Nothing is kept on disk. The index tells which runs were missed while the daemon was down, and
-//! any run may be cancelled at any point by dropping it.
+//! Only what was announced is kept on disk. The index tells which runs were missed while the daemon
+//! was down, and any run may be cancelled at any point by dropping it.
 
 mod announcer;
 mod app;
@@ -34,7 +34,13 @@ mod tasks;
 mod timer;
 mod wal;
 
-use std::{ffi::OsString, fmt, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    ffi::OsString,
+    fmt,
+    net::SocketAddr,
+    sync::{Arc, atomic::AtomicU64},
+    time::Duration,
+};
 
 use anyhow::Result;
 use tokio::sync::Mutex;
@@ -88,6 +94,8 @@ pub(crate) struct Settings {
     pub listen: Option<SocketAddr>,
     pub heartbeat: Option<Webhook>,
     pub restore_if_absent: Option<RestoreOptions>,
+    /// Whether the start fails where there is no database, and none to restore.
+    pub require_primary: bool,
     /// The app's program and arguments. Empty if there is none to start.
     pub app: Vec<OsString>,
 }
@@ -122,6 +130,8 @@ struct Daemon {
     first_wal_poll: CancellationToken,
     /// Held during a pass of the follower, so that the last pass does not repeat its work.
     wal_turn: Mutex<()>,
+    /// Grows while a base backup of the follower reads the database.
+    wal_progress: Arc<AtomicU64>,
     /// Cancelled when the shutdown begins: no further run starts.
     stopping: CancellationToken,
     /// Cancelled when the last commit is archived, or that is given up.
@@ -165,13 +175,13 @@ pub(crate) async fn run(
         .chain(settings.copy.as_ref().map(|_| Task::Copy))
         .collect();
     let metrics = Arc::new(Metrics::new(&tasks, !settings.fleet.is_single()));
+    metrics.health.inherit(&tasks, notifier.iter().flat_map(Notifier::unresolved));
     let started = tokio::select! {
         biased;
         _ = signals.next() => return Ok(()),
-        started = start::run(&settings, &metrics) => started,
+        started = start::run(&settings, &metrics, notifier.as_mut()) => started,
     };
-    let Started { server: _server, restored, app } =
-        announce_failure(started, &mut notifier).await?;
+    let Started { server: _server, app } = announce_failure(started, &mut notifier).await?;
     let (app, mut app_signals) = app.unzip();
     let daemon = &Daemon {
         settings,
@@ -182,6 +192,7 @@ pub(crate) async fn run(
         copy_requests: Queue::new(),
         first_wal_poll: CancellationToken::new(),
         wal_turn: Mutex::new(()),
+        wal_progress: Arc::default(),
         stopping: CancellationToken::new(),
         finished: CancellationToken::new(),
     };
@@ -196,7 +207,7 @@ pub(crate) async fn run(
     let mut running = Running {
         scheduler: Box::pin(scheduler::run(daemon)),
         follower: Box::pin(follower),
-        announcer: Box::pin(announcer::run(daemon, notifier, restored)),
+        announcer: Box::pin(announcer::run(daemon, notifier)),
     };
     let stop = async {
         match daemon.app.as_ref().zip(app_signals.as_mut()) {

@@ -2,7 +2,7 @@
 
 use std::{cell::Cell, pin::pin, time::Duration};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use futures::{
     FutureExt,
     future::{Either, join, select},
@@ -11,21 +11,18 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::{
     Daemon, Task,
-    app::{AppFailed, Request},
+    app::{App, AppFailed, Request},
     copier,
     fleet_wal::FleetWal,
     job::{Job, Scope},
     signals::{Signals, StopSignal},
-    wal::WalJob,
+    wal::{WalJob, unless_stalled},
 };
 use crate::{
     error::{self, ErrorKind},
-    fleet::{
-        ROOT,
-        follow::{Member, Search},
-    },
-    notify::Topic,
+    fleet::follow::{Member, Search},
     pipeline::blocking,
+    secondary::keys,
     time::roughly,
 };
 
@@ -33,6 +30,8 @@ const LEASE_POLL_INTERVAL: Duration = Duration::from_millis(200);
 const FLEET_LEASE_POLL_INTERVAL: Duration = Duration::from_secs(1);
 const CLEAN_UP_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_DELAY: Duration = Duration::from_secs(1);
+/// How long a crashed app's restart waits for a first answer from the secondary.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Why the daemon stops.
 #[derive(Clone, Copy)]
@@ -64,7 +63,7 @@ pub(super) async fn run(
     }
     daemon.stopping.cancel();
     let clean_up = (grace / 8).min(CLEAN_UP_TIMEOUT);
-    let shutdown = Shutdown::new(daemon, fleet_wal, start, grace - clean_up);
+    let shutdown = Shutdown::new(daemon, fleet_wal, cause, start, grace - clean_up);
     let mut announcer = pin!(running.announcer.fuse());
     let result = tokio::select! {
         result = Box::pin(shutdown.finish(running.scheduler, running.follower)) => result,
@@ -74,8 +73,8 @@ pub(super) async fn run(
         _ = &mut announcer => Ok(()),
     };
     if let Err(error) = &result {
-        let problem = (Topic::Failed("archiving".into()), error::describe(error));
-        daemon.metrics.health.raise(ROOT, problem);
+        let task = daemon.settings.follow_wal.map_or(Task::Backup, |_| Task::Wal);
+        daemon.metrics.health.fail_at_exit(task, error);
     }
     daemon.finished.cancel();
     let result = exit_status(cause, result);
@@ -126,6 +125,9 @@ struct Shutdown<'a> {
     /// retried after it.
     last_call: Instant,
     deadline: Instant,
+    /// The app failed unasked, and is down until we exit. So nothing is tried twice, and the next
+    /// start catches up.
+    has_crashed: bool,
     has_waited: Cell<bool>,
     has_given_up: Cell<bool>,
 }
@@ -134,16 +136,34 @@ impl<'a> Shutdown<'a> {
     fn new(
         daemon: &'a Daemon,
         fleet_wal: Option<&'a FleetWal<'a>>,
+        cause: Cause,
         start: Instant,
         time: Duration,
     ) -> Self {
         let (last_call, deadline) = (start + time * 3 / 4, start + time);
         let (handover_time, has_waited, has_given_up) = (time / 4, false.into(), false.into());
-        Self { daemon, fleet_wal, handover_time, last_call, deadline, has_waited, has_given_up }
+        let was_asked = daemon.app.as_ref().and_then(App::asked_to_stop_at).is_some();
+        let has_crashed = matches!(cause, Cause::AppEnded(1..)) && !was_asked;
+        Self {
+            daemon,
+            fleet_wal,
+            handover_time,
+            last_call,
+            deadline,
+            has_crashed,
+            has_waited,
+            has_given_up,
+        }
     }
 
     async fn finish(&self, scheduler: impl Future, follower: impl Future) -> Result<()> {
-        let (backup, wal) = join(self.finish_backups(scheduler), self.finish_wal(follower)).await;
+        let work = join(self.finish_backups(scheduler), self.finish_wal(follower));
+        let (backup, wal) = tokio::select! {
+            results = work => results,
+            true = self.is_secondary_silent(), if self.has_crashed => {
+                bail!("the last commit was not archived, since the secondary does not answer")
+            }
+        };
         if self.has_given_up.get() {
             tracing::warn!(
                 "gave up waiting for the writer, which still has its lease; its later commits are \
@@ -151,6 +171,12 @@ impl<'a> Shutdown<'a> {
             );
         }
         backup.and(wal).and(self.finish_copy().await)
+    }
+
+    /// A refusal is an answer too: the one attempt then fails by itself, and says why.
+    async fn is_secondary_silent(&self) -> bool {
+        let request = self.daemon.settings.secondary.store.head(keys::INDEX);
+        timeout(ANSWER_TIMEOUT, request).await.is_err()
     }
 
     async fn finish_backups(&self, scheduler: impl Future) -> Result<()> {
@@ -188,7 +214,8 @@ impl<'a> Shutdown<'a> {
         }
         let last_pass = async || {
             // The follower may be half way through a base backup, or may hang.
-            let _turn = timeout(self.handover_time, self.daemon.wal_turn.lock()).await;
+            let Daemon { wal_turn, wal_progress, .. } = self.daemon;
+            let _turn = unless_stalled(wal_turn.lock(), wal_progress, self.handover_time).await;
             WalJob::new(self.daemon).poll().await
         };
         tokio::select! {
@@ -249,11 +276,12 @@ impl<'a> Shutdown<'a> {
         &self,
         archive: &mut impl AsyncFnMut() -> Result<()>,
     ) -> Result<()> {
-        let (mut last_error, is_late) = (None, || Instant::now() >= self.last_call);
+        let may_retry = || !self.has_crashed && Instant::now() < self.last_call;
+        let mut last_error = None;
         let attempts = async {
             loop {
                 match archive().await {
-                    Err(error) if error::kind(&error) == ErrorKind::Failed && !is_late() => {
+                    Err(error) if error::kind(&error) == ErrorKind::Failed && may_retry() => {
                         last_error = Some(error);
                         sleep(RETRY_DELAY).await;
                     }

@@ -12,6 +12,8 @@ use super::{
     server,
 };
 use crate::{
+    error::damaged,
+    notify::{Event, Notifier},
     ops::restore::{self, IfAbsent, RestoreReport},
     time::show,
 };
@@ -19,42 +21,63 @@ use crate::{
 pub(super) struct Started {
     /// It serves until this is dropped.
     pub server: Option<JoinSet<io::Result<()>>>,
-    /// Says what was restored, if anything was.
-    pub restored: Option<String>,
     pub app: Option<(App, AppSignals)>,
 }
 
-pub(super) async fn run(settings: &Settings, metrics: &Arc<Metrics>) -> Result<Started> {
+pub(super) async fn run(
+    settings: &Settings,
+    metrics: &Arc<Metrics>,
+    notifier: Option<&mut Notifier>,
+) -> Result<Started> {
     // Probes are answered during a restore, or a long one would be killed at every start.
     let server = match settings.listen {
         Some(address) => Some(server::start(address, metrics.clone()).await?),
         None => None,
     };
     let restored = restore_if_absent(settings).await;
-    let restored = match settings.app.is_empty() {
+    let news = match settings.app.is_empty() {
         true => restored?,
         false => restored.context("the app was not started, lest it make an empty database")?,
     };
+    if let Some((event, message)) = news {
+        tracing::warn!("{message}");
+        if let Some(notifier) = notifier {
+            notifier.enqueue(event, message);
+        }
+    }
     let app = settings.app.split_first().map(|(program, args)| App::start(program, args));
-    Ok(Started { server, restored, app: app.transpose()? })
+    Ok(Started { server, app: app.transpose()? })
 }
 
-async fn restore_if_absent(settings: &Settings) -> Result<Option<String>> {
+/// Returns what a person must be told, if anything.
+async fn restore_if_absent(settings: &Settings) -> Result<Option<(Event, String)>> {
     let Settings { primary, secondary, fleet, restore_if_absent, .. } = settings;
     let Some(options) = restore_if_absent else { return Ok(None) };
+    let (here, there) = (primary.url(), secondary.store.url(""));
     match fleet.in_time(Box::pin(restore::if_absent(secondary, primary, options))).await? {
         IfAbsent::Restored(report) => {
-            let (place, commit) = (primary.url(), describe(&report));
+            let commit = describe(&report);
             let message = format!(
-                "{place} had no database, so it was restored to the last archived commit, {commit}"
+                "{here} had no database, so it was restored to the last archived commit, {commit}"
             );
-            tracing::warn!("{message}");
-            return Ok(Some(message));
+            Ok(Some((Event::Restored, message)))
         }
-        IfAbsent::Present => tracing::debug!("the primary has a database"),
-        IfAbsent::Empty => tracing::info!("neither store has a database yet"),
+        IfAbsent::Present => {
+            tracing::debug!("the primary has a database");
+            Ok(None)
+        }
+        IfAbsent::Empty if settings.require_primary => Err(damaged!(
+            "{here} has no database and {there} has no backup; check both URLs and their mounts, \
+             or leave out --require-primary for a first start"
+        )),
+        IfAbsent::Empty => {
+            let message = format!(
+                "starting with a new database, since {here} has none and {there} has no backup; \
+                 unless this is the first start, check both URLs and their mounts"
+            );
+            Ok(Some((Event::Empty, message)))
+        }
     }
-    Ok(None)
 }
 
 fn describe(report: &RestoreReport) -> String {

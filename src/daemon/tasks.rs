@@ -59,6 +59,9 @@ impl TaskRunner<'_> {
         if task == Task::Backup && settings.backup_on_exit && settings.follow_wal.is_none() {
             return Ok(None);
         }
+        if self.daemon.metrics.health.has_inherited_failure(task, self.name) {
+            return Ok(None);
+        }
         self.secondary.store.create().await?;
         let index = settings.fleet.in_time(self.secondary.read_index()).await?;
         let verified = |entry: &Entry| entry.verified_at.as_ref().map(|stamp| stamp.time());

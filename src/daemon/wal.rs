@@ -1,18 +1,25 @@
 //! Polls the WAL follower, beside the scheduled jobs.
 
-use std::time::Duration;
+use std::{
+    pin::pin,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
 
 use anyhow::Result;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{Daemon, Task, events::Event, health::Source, timer::back_off};
 use crate::{
     allocator,
     fleet::ROOT,
+    notify::Topic,
     ops::{
         alarm::{Alarm, Cause},
+        backup::BackupOptions,
         follow::{Follower, Pass},
     },
+    pipeline::progress::Progress,
     time::roughly,
 };
 
@@ -44,6 +51,22 @@ pub(super) async fn follow(daemon: &Daemon) {
     }
 }
 
+/// Waits for `end`, and gives up only when `progress` has stood still for `patience`.
+pub(super) async fn unless_stalled<T>(
+    end: impl Future<Output = T>,
+    progress: &AtomicU64,
+    patience: Duration,
+) -> Option<T> {
+    let mut end = pin!(end);
+    loop {
+        let before = progress.load(Relaxed);
+        let ended = timeout(patience, &mut end).await.ok();
+        if ended.is_some() || progress.load(Relaxed) == before {
+            return ended;
+        }
+    }
+}
+
 /// One database's follower, whose passes are reported to the metrics and the monitor.
 pub(super) struct WalJob<'a> {
     daemon: &'a Daemon,
@@ -53,7 +76,10 @@ pub(super) struct WalJob<'a> {
 impl<'a> WalJob<'a> {
     pub fn new(daemon: &'a Daemon) -> Self {
         let super::Settings { primary, secondary, backup, .. } = &daemon.settings;
-        Self { daemon, follower: Follower::new(primary.clone(), secondary.clone(), backup.clone()) }
+        let steps = daemon.wal_progress.clone();
+        let progress = Progress::new(move |_, _| _ = steps.fetch_add(1, Relaxed));
+        let options = BackupOptions { progress, ..backup.clone() };
+        Self { daemon, follower: Follower::new(primary.clone(), secondary.clone(), options) }
     }
 
     pub async fn poll(&mut self) -> Result<()> {
@@ -102,6 +128,11 @@ pub(super) fn report(
     }
     if let Some(base) = &pass.base {
         metrics.stored(Task::Backup, base.size_bytes);
+        // The monitor would find the mark too, but it may have ended before its next check.
+        if let Some(why) = base.damage() {
+            let text = format!("the database is damaged: {why}; {base} is stored and marked");
+            metrics.health.raise(name, (Topic::Damaged, text));
+        }
         events.send(name, Event::SecondaryChanged);
     }
     // A poll that finds nothing new is not counted as a run: those would outnumber the rest.
@@ -110,4 +141,23 @@ pub(super) fn report(
         metrics.stored(Task::Wal, pass.bytes);
     }
     Ok(pass)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn work_is_waited_for_as_long_as_it_progresses() {
+        let (progress, second) = (AtomicU64::new(0), Duration::from_secs(1));
+        let work = async |stall| {
+            for _ in 0..20 {
+                sleep(second).await;
+                progress.fetch_add(1, Relaxed);
+            }
+            sleep(stall).await;
+        };
+        assert!(unless_stalled(work(second), &progress, second * 3).await.is_some());
+        assert!(unless_stalled(work(second * 7), &progress, second * 3).await.is_none());
+    }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use reqwest::RequestBuilder;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::Problem;
@@ -14,12 +14,14 @@ const MAX_DATABASES_LISTED: usize = 100;
 /// Discord refuses a message of over 2,000 characters.
 const MAX_TEXT_BYTES: usize = 1900;
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Event {
+pub(crate) enum Event {
     Failed,
     Recovered,
     Restored,
+    /// Neither store had a database at the start.
+    Empty,
 }
 
 pub(super) struct Message {
@@ -45,6 +47,7 @@ impl Message {
             Event::Failed => "needs attention",
             Event::Recovered => "has recovered",
             Event::Restored => "restored a database",
+            Event::Empty => "is starting with a new database",
         };
         Self {
             event,

@@ -12,8 +12,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use self::message::{Event, Message};
-pub(crate) use self::{record::Record, webhook::Webhook};
+pub(crate) use self::{
+    message::Event,
+    record::{Origins, Record},
+    webhook::Webhook,
+};
+use self::{message::Message, record::State};
 use crate::{
     error::{self, ErrorKind},
     fleet::ROOT,
@@ -78,50 +82,80 @@ pub(crate) struct Notifier {
     /// Which backups the messages are about.
     subject: String,
     record: Option<Record>,
-    announced: BTreeSet<Problem>,
+    state: State,
+    /// What the record was last read or written as.
+    saved: State,
 }
 
 impl Notifier {
     pub fn new(webhook: Webhook, subject: String, record: Option<Record>) -> Self {
-        Self { webhook, subject, record, announced: BTreeSet::new() }
+        let mut notifier =
+            Self { webhook, subject, record, state: State::default(), saved: State::default() };
+        notifier.reload();
+        notifier
     }
 
-    /// Sends at most one message for the problems that are new, and one for those that are over.
+    /// Learns what other runs of this job have announced.
+    pub fn reload(&mut self) {
+        self.saved = self.record.as_ref().map(Record::read).unwrap_or_default();
+        self.state.clone_from(&self.saved);
+    }
+
+    /// Sends at most one message for the problems that are new and one for those that are over, and
+    /// then those that are pending.
     pub async fn update(&mut self, problems: &Problems) -> Result<()> {
-        let new = problems.iter().filter(|(problem, _)| !self.announced.contains(problem));
+        let new = problems.iter().filter(|(problem, _)| !self.state.announced.contains(problem));
         self.send(Event::Failed, new.map(|(problem, text)| (problem, text.clone()))).await?;
-        self.announced.extend(problems.keys().cloned());
-        let over = self.announced.iter().filter(|problem| !problems.contains_key(problem));
+        self.change(|state| state.announced.extend(problems.keys().cloned()));
+        let over = self.state.announced.iter().filter(|problem| !problems.contains_key(problem));
         self.send(Event::Recovered, over.map(|problem| (problem, problem.topic.ending()))).await?;
-        self.announced.retain(|problem| problems.contains_key(problem));
+        self.change(|state| state.announced.retain(|problem| problems.contains_key(problem)));
+        while let Some((event, text)) = self.state.pending.first().cloned() {
+            self.send(event, [(&Problem::new(ROOT, Topic::Vanished), text)]).await?;
+            self.change(|state| drop(state.pending.remove(0)));
+        }
         Ok(())
     }
 
-    /// [`Self::update`] for a command that has ended, against what its earlier runs announced.
-    /// A message that is lost does not change the command's result.
+    /// [`Self::update`] for a command that has ended. A message that is lost does not change the
+    /// command's result.
     pub async fn conclude(&mut self, mut problems: Problems) {
-        let earlier = self.record.as_ref().map(Record::read).unwrap_or_default();
         // A run that fails for one reason does not show that another has gone.
         let failing: BTreeSet<_> = problems.keys().map(|it| it.database.clone()).collect();
-        for problem in &earlier {
+        for problem in &self.state.announced {
             if failing.contains(ROOT) || failing.contains(&problem.database) {
                 problems.entry(problem.clone()).or_default();
             }
         }
-        self.announced.clone_from(&earlier);
         if let Err(error) = self.update(&problems).await {
             tracing::warn!("{error:#}");
         }
-        let announced = std::mem::take(&mut self.announced);
-        if let Some(record) = self.record.as_ref().filter(|_| announced != earlier) {
-            record.write(&announced);
+    }
+
+    /// Keeps a message for the next [`Self::update`] that gets through, in this run or a later one.
+    pub fn enqueue(&mut self, event: Event, description: String) {
+        let message = (event, description);
+        if !self.state.pending.contains(&message) {
+            self.change(|state| state.pending.push(message));
         }
     }
 
-    /// Tells that a lost database was brought back, which nothing else would show.
-    pub async fn restored(&self, description: &str) -> Result<()> {
-        let lost = Problem::new(ROOT, Topic::Vanished);
-        self.send(Event::Restored, [(&lost, description.into())]).await
+    /// The announced problems that an earlier daemon still had when it ended.
+    pub fn unresolved(&self) -> impl Iterator<Item = &(String, Problem)> {
+        self.state.origins.iter().filter(|(_, problem)| self.state.announced.contains(problem))
+    }
+
+    pub fn set_origins(&mut self, origins: Origins) {
+        self.change(|state| state.origins = origins);
+    }
+
+    /// Writes at once, since the process may be killed at any time.
+    fn change(&mut self, edit: impl FnOnce(&mut State)) {
+        edit(&mut self.state);
+        if let Some(record) = self.record.as_ref().filter(|_| self.state != self.saved) {
+            record.write(&self.state);
+            self.saved.clone_from(&self.state);
+        }
     }
 
     async fn send(

@@ -6,9 +6,22 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::Problem;
+use super::{Event, Problem};
+
+/// Each problem after the name of the part of the daemon that found it.
+pub(crate) type Origins = BTreeSet<(String, Problem)>;
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct State {
+    pub announced: BTreeSet<Problem>,
+    pub origins: Origins,
+    /// What happened once and is not delivered yet, with its description. No later run finds it again.
+    pub pending: Vec<(Event, String)>,
+}
 
 pub(crate) struct Record(PathBuf);
 
@@ -20,13 +33,13 @@ impl Record {
     }
 
     /// A file that cannot be read costs a repeated message at worst.
-    pub(super) fn read(&self) -> BTreeSet<Problem> {
+    pub(super) fn read(&self) -> State {
         let stored = fs::read(&self.0).ok();
         stored.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default()
     }
 
-    pub(super) fn write(&self, announced: &BTreeSet<Problem>) {
-        if let Err(error) = self.try_write(announced) {
+    pub(super) fn write(&self, state: &State) {
+        if let Err(error) = self.try_write(state) {
             tracing::warn!(
                 "the next run will not know of this notification, since {} cannot be written: \
                  {error}; see --notify-state-dir",
@@ -35,11 +48,11 @@ impl Record {
         }
     }
 
-    fn try_write(&self, announced: &BTreeSet<Problem>) -> io::Result<()> {
-        if announced.is_empty() {
-            return fs::remove_file(&self.0);
+    fn try_write(&self, state: &State) -> io::Result<()> {
+        if *state == State::default() {
+            return if self.0.exists() { fs::remove_file(&self.0) } else { Ok(()) };
         }
         fs::create_dir_all(crate::files::parent(&self.0))?;
-        fs::write(&self.0, serde_json::to_vec(announced)?)
+        fs::write(&self.0, serde_json::to_vec(state)?)
     }
 }

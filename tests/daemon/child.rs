@@ -126,13 +126,43 @@ fn a_secondary_that_refuses_or_hangs_neither_holds_up_the_app_nor_changes_its_ex
 }
 
 #[test]
+fn a_failing_secondary_does_not_keep_a_crashed_app_down_for_the_grace_period() {
+    let refusing = Proxy::start(s3::endpoint(), |_| Action::s3_error(403, "AccessDenied"));
+    let hanging = Proxy::start(s3::endpoint(), |_| Action::Hang);
+    for (proxy, mode) in
+        [(&refusing, "--follow-wal"), (&refusing, "--backup-on-exit"), (&hanging, "--follow-wal")]
+    {
+        let (primary, cold) = (fixture::small().bucket(), s3::bucket().via(proxy));
+        let flags = [mode, "--grace-period", "24h", "--stall-timeout", "1h"];
+        beside(&primary, &cold, &flags, "exit 7").run().exits(7).says("the next start archives");
+    }
+}
+
+#[test]
+fn the_app_does_not_get_the_daemons_own_secrets() {
+    let (empty, url) = (Bucket::dir(), server::refusing_endpoint());
+    let identity = tools::repo_path("tests/formats/identity.txt");
+    let run = beside(&empty, &Bucket::dir(), &[], "env")
+        .env("ARCHIVER_NOTIFY", &url)
+        .env("ARCHIVER_heartbeat_url", &url)
+        .env("ARCHIVER_IDENTITY", identity)
+        .env("ARCHIVER_KEEP_LAST", "3")
+        .run()
+        .ok();
+    let ours = Vec::from_iter(run.stdout.lines().filter(|line| line.starts_with("ARCHIVER_")));
+    assert_eq!(ours, ["ARCHIVER_KEEP_LAST=3"]);
+}
+
+#[test]
 fn the_app_is_not_started_on_an_empty_bucket_unless_that_is_known_to_be_right() {
     let refusing = Proxy::start(s3::endpoint(), |_| Action::s3_error(403, "AccessDenied"));
     let start = |cold: &Bucket, flags: &[&str]| {
         let flags = [&["--restore-if-absent"], flags].concat();
         beside(&Bucket::dir(), cold, &flags, "echo started").run()
     };
-    start(&Bucket::dir(), &[]).ok().prints("started");
+    start(&Bucket::dir(), &[]).ok().prints("started").says("warning: starting with a new database");
+    start(&Bucket::dir(), &["--require-primary"]).fails(3).says("has no backup");
+    start(&backed_up(&fixture::small()), &["--require-primary"]).ok().prints("started");
     start(&s3::bucket().via(&refusing), &[]).fails(1).says("the app was not started");
 
     let cold = backed_up(&fixture::small());

@@ -87,9 +87,24 @@ fn the_loser_of_two_restores_leaves_the_winners_database_and_succeeds() {
     gate.wait_until_reached();
     let winner = restore_if_absent(&cold, &primary).run().ok().json();
     gate.open();
-    assert_eq!(slow.wait().ok().json()["outcome"], "present");
+    let slow = slow.wait().ok();
+    assert_eq!(slow.json()["outcome"], "present");
+    assert!(!slow.stderr.contains("warning"), "{slow}");
     assert_eq!(primary.json(MANIFEST)["generation"], winner["newGeneration"]);
     assert_eq!(primary.keys(), [primary.snapshot_key(), MANIFEST.into()]);
+}
+
+#[test]
+fn a_database_that_an_app_makes_during_the_restore_is_kept_with_a_warning() {
+    let (cold, primary) = (backed_up(&fixture::small()), s3::bucket());
+    let (proxy, gate) = Proxy::gated(s3::endpoint(), |request| request.is("PUT", MANIFEST));
+    let slow = restore_if_absent(&cold, &primary.via(&proxy)).spawn();
+    gate.wait_until_reached();
+    let made = fixture::second_generation().bucket().get(MANIFEST);
+    primary.put(MANIFEST, made.clone());
+    gate.open();
+    slow.wait().ok().says("warning: ").says("started too early");
+    assert_eq!(primary.get(MANIFEST), made);
 }
 
 #[test]

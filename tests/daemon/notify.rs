@@ -162,6 +162,92 @@ fn an_app_that_ends_at_once_still_has_a_failed_start_a_restore_and_a_failed_exit
 }
 
 #[test]
+fn a_start_with_neither_a_database_nor_a_backup_is_announced() {
+    let chat = Chat::new();
+    let command = run(&Bucket::dir(), &Bucket::dir(), &yearly()).args(chat.flags());
+    command.args(["--restore-if-absent", "--grace-period", "5m", "--", "true"]).run().ok();
+    chat.wait_for(1, "empty", "starting with a new database");
+}
+
+#[test]
+fn a_restore_is_announced_though_the_service_was_down_or_the_app_cannot_start() {
+    let (chat, cold) = (Chat::new(), backed_up(&fixture::small()));
+    let start = |primary: &Bucket, cold: &Bucket, app| {
+        let command = run(primary, cold, &yearly()).args(chat.flags());
+        command.args(["--restore-if-absent", "--grace-period", "5m", "--", app]).run()
+    };
+    start(&Bucket::dir(), &cold, "no-such-app").fails(2);
+    chat.wait_for(2, "restored", "commit 4");
+
+    let primary = Bucket::dir();
+    chat.status.store(503, SeqCst);
+    start(&primary, &cold, "true").ok().says("cannot send the notification");
+    chat.status.store(200, SeqCst);
+    start(&primary, &cold, "true").ok();
+    start(&primary, &cold, "true").ok();
+    assert_eq!(chat.events(), ["failed", "restored", "restored"]);
+}
+
+#[test]
+fn an_outage_over_many_lives_of_the_daemon_is_one_message_and_its_end_is_another() {
+    let (chat, primary, cold, (proxy, store)) =
+        (Chat::new(), fixture::small().bucket(), s3::bucket(), lockable());
+    archiver(["archive-wal"]).primary(&primary).secondary(&cold).run().ok();
+    let command = || {
+        let command = run(&primary, &cold.via(&proxy), &yearly()).args(chat.flags());
+        command.args(["--follow-wal", "--grace-period", "5m"])
+    };
+    store.store(403, SeqCst);
+    for _ in 0..2 {
+        let script = r#"until [ -e "$0" ]; do sleep 0.05; done; exit 1"#;
+        let signal = Bucket::dir();
+        let mut process =
+            command().args(["--", "sh", "-c", script]).arg(signal.path("end")).spawn();
+        process.wait_for_log("the backup did not succeed");
+        signal.put("end", "");
+        process.wait().exits(1);
+    }
+    chat.wait_for(1, "failed", "AccessDenied");
+
+    store.store(200, SeqCst);
+    let process = command().spawn();
+    chat.wait_for(2, "recovered", "archiving no longer fails");
+    stop(process).ok();
+    assert_eq!((chat.messages().len(), chat.state_dir.keys().len()), (2, 0));
+}
+
+#[test]
+fn damage_that_the_last_wal_pass_finds_is_announced_and_a_restart_does_not_end_it() {
+    let (chat, primary, cold) = (Chat::new(), fixture::small().copy(), Bucket::dir());
+    archive::damage_page(&primary, 0);
+    let command = || {
+        let command = run(&primary, &cold, &yearly()).args(chat.flags());
+        command.args(["--follow-wal", "--grace-period", "5m", "--", "true"])
+    };
+    command().run().ok();
+    chat.wait_for(1, "failed", "damaged");
+    command().run().ok();
+    assert_eq!(chat.events(), ["failed"]);
+}
+
+#[test]
+fn a_check_that_passes_does_not_end_the_failure_of_another() {
+    let (chat, history) = (Chat::new(), fixture::history());
+    let cold = backed_up(&history[0]);
+    let older = cold.entries()[0]["key"].as_str().unwrap().to_owned();
+    backup(&history[1].bucket(), &cold).run().outcome("created");
+    cold.edit(&older, |bytes| bytes[5000] ^= 1);
+    let verify = || archiver(["verify"]).secondary(&cold).args(chat.flags());
+    verify().arg("--all").run().exits(3);
+    verify().run().ok();
+    let lagging =
+        |lag| status(&history[2].bucket(), &cold).args(chat.flags()).args(["--max-lag", lag]);
+    lagging("0s").run().exits(3);
+    lagging("365d").run().ok();
+    assert_eq!(chat.events(), ["failed", "failed"]);
+}
+
+#[test]
 fn a_job_announces_each_problem_once_over_its_runs() {
     let (chat, primary, cold) = (Chat::new(), fixture::small().copy(), Bucket::dir());
     let job = || backup(&primary, &cold).args(chat.flags());

@@ -143,6 +143,21 @@ tests:
         exp_samples: [{labels: '{alertname="ArchiverStateUnknown", severity="critical"}', value: 1}]
       - {expr: *firing, eval_time: 62m, exp_samples: []}
 
+  - name: a restart with the secondary down leaves no time without a page
+    interval: 1m
+    input_series:
+      - {series: 'up{job="cold-archiver"}', values: 1x40}
+      - {series: 'archiver_unarchived_seconds{job="cold-archiver"}', values: 20000+60x19 0+60x20}
+      - {series: 'archiver_databases{job="cold-archiver", state="waiting"}', values: 1x19 0x20}
+      - {series: 'archiver_databases{job="cold-archiver", state="unknown"}', values: 0x19 1x20}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 24m
+        exp_samples: [{labels: '{alertname="ArchiverBehind", severity="critical"}', value: 1}]
+      - expr: *firing
+        eval_time: 35m
+        exp_samples: [{labels: '{alertname="ArchiverStateUnknown", severity="critical"}', value: 1}]
+
   - name: a second member that fails has an alert of its own, whatever kind its failures are of
     interval: 1m
     input_series:

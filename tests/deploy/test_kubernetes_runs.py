@@ -81,6 +81,15 @@ def test_the_pods_of_a_fleet_back_up_each_database_once(tmp_path: Path) -> None:
     assert sorted(shares[0] + shares[1]) == tenants
 
 
+def test_a_deployment_follows_the_wal_of_a_fleet(tmp_path: Path) -> None:
+    primary, cold = shutil.copytree(EXAMPLE, tmp_path / "primary/tenant").parent, tmp_path / "cold"
+    docs = render("deployment", {"settings": {"fleet": True, "follow-wal": True, "idle-poll-interval": "1s"}})
+    with daemon(between(docs, primary, cold), 9464) as running:
+        passed = 'runs_total{task="wal",result="success"} 1'
+        running.wait_until("there is WAL", lambda: passed in running.get("/metrics"))
+    assert commits(cold / "tenant") == [4]
+
+
 def test_the_restore_job_makes_a_primary_that_can_be_backed_up(tmp_path: Path) -> None:
     cold, restored, again = tmp_path / "cold", tmp_path / "restored", tmp_path / "again"
     between(plain("cronjob.yaml"), EXAMPLE, cold).run()

@@ -170,6 +170,8 @@ def test_a_users_values_reach_the_program_as_they_were_written(helm: str) -> Non
         ("deployment", {"copy": {"existingSecret": "a"}}, "copy.url is required"),
         ("deployment", {"settings": {"require-primary": True}}, "require-primary needs mode: cronjob"),
         ("deployment", {"settings": {"notify": "https://example.com/a"}}, "use the value notify.existingSecret"),
+        ("sidecar", {"settings": {"restore-if-absent": True}}, "an init container that runs"),
+        ("deployment", {"settings": {"restore-if-absent": True}}, "an init container that runs"),
         ("cronjob", {"fullnameOverride": "My Backups"}, "fullnameOverride"),
         ("daemon", {}, "mode"),
     ],
@@ -191,10 +193,10 @@ def test_the_name_and_the_priority_can_be_chosen(full: dict[str, list[Doc]]) -> 
     assert pod(full["fleet"])["spec"]["priorityClassName"] == "4"
 
 
-def test_a_job_is_tried_again_unless_that_would_repeat_its_message(full: dict[str, list[Doc]]) -> None:
+def test_a_job_is_tried_again_even_if_that_repeats_its_message(full: dict[str, list[Doc]]) -> None:
     forgetful = render("cronjob", {"notify": {"existingSecret": "chat"}})
     jobs = [only(docs, "CronJob")["spec"]["jobTemplate"]["spec"] for docs in [forgetful, full["cronjob"]]]
-    assert [job["backoffLimit"] for job in jobs] == [0, 3]
+    assert [job["backoffLimit"] for job in jobs] == [3, 3]
 
 
 def test_the_image_and_the_limit_follow_the_work() -> None:

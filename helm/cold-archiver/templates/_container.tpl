@@ -27,7 +27,7 @@ over a variable, and a flag can be repeated.
   "notify" "notify.existingSecret" "notify-state-dir" "notify.existingClaim" "listen" "port" }}
 {{- $ofDaemon := list
   "after-compaction" "after-compaction-interval" "backup-on-exit" "database" "drill-schedule" "follow-wal" "heartbeat-url"
-  "identity" "idle-poll-interval" "jitter" "poll-interval" "restore-if-absent" "sql" "thaw-days" "thaw-tier" "verify-schedule" "wait" }}
+  "identity" "idle-poll-interval" "jitter" "poll-interval" "sql" "thaw-days" "thaw-tier" "verify-schedule" "wait" }}
 {{- $isDaemon := include "cold-archiver.isDaemon" . }}
 {{- if eq .Values.mode "fleet" }}
 {{- $owned = merge $owned (dict "fleet" "mode" "shard" "shards" "shard-index" "shards" "shard-count" "shards") }}
@@ -35,10 +35,12 @@ over a variable, and a flag can be repeated.
 {{- range $name, $value := .Values.settings }}
 {{- if hasKey $owned $name }}
 {{- fail (printf "settings.%s is set by the chart; use the value %s" $name (get $owned $name)) }}
+{{- else if and $value (eq $name "restore-if-absent") }}
+{{- fail "settings.restore-if-absent would let the app start on an empty database while the restore runs; give the app's pod an init container that runs `archiver restore --if-absent --into-primary URL`, or start the app with `archiver run --restore-if-absent -- COMMAND`" }}
 {{- else if and $value (not $isDaemon) (or (has $name $ofDaemon) (hasPrefix "copy-" $name)) }}
 {{- fail (printf "settings.%s needs mode: deployment or sidecar, since only the daemon has that flag" $name) }}
 {{- else if and $value $isDaemon (has $name (list "dry-run" "pin" "require-primary")) }}
-{{- fail (printf "settings.%s needs mode: cronjob or fleet, since the daemon has no such flag" $name) }}
+{{- fail (printf "settings.%s needs mode: cronjob or fleet, since it is a flag of backup-once" $name) }}
 {{- else if kindIs "bool" $value }}
 {{- if $value }}
 - --{{ $name }}

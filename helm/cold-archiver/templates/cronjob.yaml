@@ -3,9 +3,6 @@
 {{- end }}
 {{- if not (include "cold-archiver.isDaemon" .) }}
 {{- $fleet := eq .Values.mode "fleet" }}
-{{- /* A new pod knows nothing of the message that the failed one sent, and would send it again. */}}
-{{- $notify := .Values.notify | default dict }}
-{{- $retries := ternary 0 3 (and (not (empty $notify.existingSecret)) (empty $notify.existingClaim)) }}
 apiVersion: batch/v1
 kind: CronJob
 metadata:
@@ -24,9 +21,9 @@ spec:
       completions: {{ int64 .Values.shards }}
       parallelism: {{ int64 .Values.shards }}
       {{- /* Under one limit for all, a failing shard would stop the others. */}}
-      backoffLimitPerIndex: {{ $retries }}
+      backoffLimitPerIndex: 3
       {{- else }}
-      backoffLimit: {{ $retries }}
+      backoffLimit: 3
       {{- end }}
       podFailurePolicy:
         rules:

@@ -48,9 +48,26 @@ pub(crate) async fn if_absent(
     }
     match super::run(secondary, &destination(secondary, primary).await?, &options).await {
         Ok(report) => Ok(IfAbsent::Restored(report.into())),
-        Err(error) if error::find::<seed::Taken>(&error).is_some() => Ok(IfAbsent::Present),
+        Err(error) if error::find::<seed::Taken>(&error).is_some() => {
+            if !holds_restore_of(secondary, primary).await.unwrap_or(false) {
+                tracing::warn!(
+                    "{} got a database during the restore, and nothing shows that it came from \
+                     these backups; it was left as it is, and may be the empty one of an app that \
+                     started too early",
+                    primary.url()
+                );
+            }
+            Ok(IfAbsent::Present)
+        }
         Err(error) => Err(error),
     }
+}
+
+async fn holds_restore_of(secondary: &Secondary, primary: &Primary) -> Result<bool> {
+    let State::Committed(manifest) = primary.state().await? else { return Ok(false) };
+    let origin = manifest.restored_from.as_ref().and_then(|from| from.generation.as_deref());
+    let index = secondary.read_index().await?;
+    Ok(index.backups().iter().any(|backup| Some(backup.generation()) == origin))
 }
 
 async fn has_database(primary: &Primary, is_dry_run: bool) -> Result<bool> {
