@@ -17,7 +17,7 @@ use crate::{
 
 /// Where a commit lies, as exactly as a key can say.
 fn place(entry: &Entry) -> (i64, u64) {
-    (entry.committed_at().timestamp(), entry.commit_seq)
+    entry.point().key_order()
 }
 
 /// An entry for each of `archives` whose key names a commit.

@@ -41,10 +41,6 @@ impl Row for AcceptReport {
     fn summary(&self) -> String {
         describe(self).concat()
     }
-
-    fn verdict(&self) -> Result<()> {
-        Ok(())
-    }
 }
 
 fn describe(AcceptReport { generation, replaced }: &AcceptReport) -> Vec<String> {

@@ -45,7 +45,7 @@ pub(super) struct Args {
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
         let mut options = self.archive.options(Policy::default())?;
-        let primary = self.primary.open().await?;
+        let primary = self.primary.open(&self.secondary).await?;
         let secondary = Secondary::open(&self.tier.apply(self.secondary.config())).await?;
         if let Some(fleet) = self.fleet.open_typed(&secondary)? {
             let databases = self.vanished.databases(&fleet, &primary).await?;

@@ -62,7 +62,7 @@ impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
         let mut options = self.archive.options(self.retention.policy()?)?;
         (options.dry_run, options.pin) = (self.dry_run, self.pin);
-        let primary = self.primary.open().await?;
+        let primary = self.primary.open(&self.secondary).await?;
         let secondary =
             crate::secondary::Secondary::open(&self.tier.apply(self.secondary.config())).await?;
         if let Some(fleet) = self.fleet.open(&secondary)? {

@@ -203,7 +203,7 @@ impl Args {
         let heartbeat = self.monitoring.heartbeat_url.as_deref();
         let heartbeat = heartbeat.map(|url| Webhook::parse("--heartbeat-url", url)).transpose()?;
 
-        let primary = self.primary.open().await?;
+        let primary = self.primary.open(&self.secondary).await?;
         if timing.follow_wal {
             primary.bucket()?;
         }

@@ -60,7 +60,7 @@ impl Args {
             follow_wal: self.follow_wal,
             auto_accept: self.generations.auto_accept,
         };
-        let primary = self.primary.open().await?;
+        let primary = self.primary.open(&self.secondary).await?;
         let secondary = Secondary::open(&self.tier.apply(self.secondary.config())).await?;
         let copy = self.copy.open(&self.secondary.config()).await?;
         let copy_options = CopyOptions {

@@ -136,8 +136,10 @@ pub(super) trait Row: Serialize {
     /// One line for the table.
     fn summary(&self) -> String;
 
-    /// Fails where the command on this database alone would.
-    fn verdict(&self) -> Result<()>;
+    /// Fails where the command on this database alone would, if a report can say so.
+    fn verdict(&self) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// Runs `work` on each database in the secondary, and shows the results.

@@ -58,10 +58,6 @@ impl Row for ListReport {
             .collect::<Vec<_>>()
             .join(", ")
     }
-
-    fn verdict(&self) -> Result<()> {
-        Ok(())
-    }
 }
 
 fn total(report: &ListReport) -> String {

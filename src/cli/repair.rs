@@ -82,10 +82,6 @@ impl Row for RepairReport {
     fn summary(&self) -> String {
         headline(self)
     }
-
-    fn verdict(&self) -> Result<()> {
-        Ok(())
-    }
 }
 
 impl Row for UndeleteReport {

@@ -89,7 +89,9 @@ impl Args {
                 return Err(usage!("--into takes a path; for a bucket give --into-primary URL"));
             }
             (Some(dir), _) => Destination::Dir(dir.clone()),
-            (_, Some(url)) => Destination::Primary(self.primary_access.open(url).await?),
+            (_, Some(url)) => {
+                Destination::Primary(self.primary_access.open(url, &self.secondary_access).await?)
+            }
             _ => Destination::Nowhere,
         };
         if let Some(file) = &self.file {

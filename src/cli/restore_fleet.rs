@@ -105,10 +105,6 @@ impl Row for MemberReport {
         let passed_over = self.passed_over.iter().map(describe_passed_over);
         Vec::from_iter(std::iter::once(outcome).chain(passed_over)).join("; ")
     }
-
-    fn verdict(&self) -> Result<()> {
-        Ok(())
-    }
 }
 
 fn describe_passed_over(last: &Point) -> String {
@@ -124,10 +120,6 @@ impl Row for IfAbsent {
             Self::Present => "Left alone: the primary has a database".into(),
             Self::Empty => "Nothing to restore: there are no backups yet".into(),
         }
-    }
-
-    fn verdict(&self) -> Result<()> {
-        Ok(())
     }
 }
 

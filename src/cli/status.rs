@@ -46,7 +46,8 @@ pub(super) struct Args {
 
 impl Args {
     pub async fn run(self, out: &Output) -> Result<()> {
-        let (primary, secondary) = (self.primary.open().await?, self.secondary.open().await?);
+        let (primary, secondary) =
+            (self.primary.open(&self.secondary).await?, self.secondary.open().await?);
         let fleet = self.fleet.open(&secondary)?;
         let options = StatusOptions {
             max_lag: self.max_lag,

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use clap::{Arg, ArgMatches, Command};
 
 use crate::{fleet::Fleet, primary::Primary, secondary::Secondary, store::StoreConfig};
 
@@ -25,18 +24,17 @@ pub(super) struct PrimaryAccess {
     /// Put the primary's S3 bucket in the host name, and not in the path
     #[arg(long)]
     primary_virtual_hosted: bool,
-    #[command(flatten)]
-    stall: StallTimeout,
 }
 
 impl PrimaryAccess {
-    pub async fn open(&self, url: &str) -> Result<Primary> {
+    /// The flags of the `secondary` have the timeout of both stores.
+    pub async fn open(&self, url: &str, secondary: &SecondaryAccess) -> Result<Primary> {
         let mut config = StoreConfig::new(url);
         config.endpoint = self.primary_endpoint.clone();
         config.region = self.primary_region.clone();
         config.profile = self.primary_profile.clone();
         config.virtual_hosted = self.primary_virtual_hosted;
-        config.stall_timeout = self.stall.0;
+        config.stall_timeout = secondary.stall_timeout;
         Ok(Primary::open(&config).await?)
     }
 }
@@ -60,8 +58,9 @@ pub(super) struct SecondaryAccess {
     /// Promise that no two archivers write at once, for a store without conditional writes
     #[arg(long)]
     single_writer: bool,
-    #[command(flatten)]
-    stall: StallTimeout,
+    /// Give a request up when no bytes have moved for this long [default: 30s]
+    #[arg(long, value_name = "DURATION", value_parser = stall_timeout)]
+    stall_timeout: Option<Duration>,
 }
 
 impl SecondaryAccess {
@@ -72,7 +71,7 @@ impl SecondaryAccess {
         config.profile = self.secondary_profile.clone();
         config.virtual_hosted = self.secondary_virtual_hosted;
         config.single_writer = self.single_writer;
-        config.stall_timeout = self.stall.0;
+        config.stall_timeout = self.stall_timeout;
         config
     }
 }
@@ -89,8 +88,8 @@ pub(super) struct PrimaryArgs {
 }
 
 impl PrimaryArgs {
-    pub async fn open(&self) -> Result<Primary> {
-        self.access.open(&self.primary).await
+    pub async fn open(&self, secondary: &SecondaryArgs) -> Result<Primary> {
+        self.access.open(&self.primary, &secondary.access).await
     }
 }
 
@@ -140,41 +139,8 @@ pub(super) async fn check_not_swapped(
     tokio::time::timeout(SWAP_CHECK_TIMEOUT, check).await.unwrap_or(Ok(()))
 }
 
-/// One flag for both stores. It is declared by whichever of them a command flattens first.
-#[derive(Clone)]
-struct StallTimeout(Option<Duration>);
-
-impl StallTimeout {
-    const NAME: &str = "stall-timeout";
-
-    fn parse(text: &str) -> Result<Duration, &'static str> {
-        let allowed = Duration::from_millis(1)..=Duration::from_secs(86_400);
-        let parsed = humantime::parse_duration(text).ok().filter(|it| allowed.contains(it));
-        parsed.ok_or("give a duration above zero and up to a day, such as 30s or 2m")
-    }
-}
-
-impl clap::Args for StallTimeout {
-    fn augment_args(command: Command) -> Command {
-        if command.get_arguments().any(|arg| arg.get_id() == Self::NAME) {
-            return command;
-        }
-        let arg = Arg::new(Self::NAME).long(Self::NAME).value_name("DURATION");
-        let help = "Give a request up when no bytes have moved for this long [default: 30s]";
-        command.arg(arg.value_parser(Self::parse).help(help))
-    }
-
-    fn augment_args_for_update(command: Command) -> Command {
-        Self::augment_args(command)
-    }
-}
-
-impl clap::FromArgMatches for StallTimeout {
-    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        Ok(Self(matches.get_one(Self::NAME).copied()))
-    }
-
-    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
-        Self::from_arg_matches(matches).map(|new| *self = new)
-    }
+fn stall_timeout(text: &str) -> Result<Duration, &'static str> {
+    let allowed = Duration::from_millis(1)..=Duration::from_secs(86_400);
+    let parsed = humantime::parse_duration(text).ok().filter(|it| allowed.contains(it));
+    parsed.ok_or("give a duration above zero and up to a day, such as 30s or 2m")
 }

@@ -259,8 +259,5 @@ impl Primary {
 }
 
 fn member(root: &Primary, name: &str, is_unnumbered: bool) -> Result<Primary> {
-    if name == ROOT {
-        return Ok(root.clone());
-    }
-    root.child(name, is_unnumbered)
+    if name == ROOT { Ok(root.clone()) } else { root.child(name, is_unnumbered) }
 }

@@ -27,10 +27,10 @@ const TOMBSTONES_ALWAYS_KEPT: usize = 100;
 /// No chain gets this far, and counting on from here cannot overflow.
 const MAX_CHUNK_NUMBER: u64 = 1 << 62;
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(expecting = "an index")]
 pub(crate) struct Index {
-    version: u64,
+    version: FormatVersion,
     /// In order of [`Entry::rank`]: newest last.
     backups: Vec<Entry>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -109,22 +109,12 @@ impl WalRange {
     }
 }
 
-impl Default for Index {
+#[derive(Debug, Clone, Serialize, Deserialize)]
+struct FormatVersion(u64);
+
+impl Default for FormatVersion {
     fn default() -> Self {
-        let (backups, tombstones, unknown) = Default::default();
-        Self {
-            version: 1,
-            backups,
-            tombstones,
-            wal_floor: None,
-            wal_kept: Vec::new(),
-            wal_damage: None,
-            pin_count: None,
-            copied: Copied::default(),
-            unknown,
-            stored: None,
-            changed: false,
-        }
+        Self(1)
     }
 }
 
@@ -136,7 +126,7 @@ impl Index {
         }
         let parsed: Result<Self, _> = text::parse_json(bytes);
         let version = match &parsed {
-            Ok(index) => index.version,
+            Ok(index) => index.version.0,
             Err(_) => text::parse_json(bytes).map_or(1, |it: Envelope| it.version),
         };
         if version > 1 {
@@ -151,7 +141,7 @@ impl Index {
     }
 
     fn check(mut self) -> Result<Self, String> {
-        if self.version == 0 {
+        if self.version.0 == 0 {
             return Err("its version is 0, which does not exist".into());
         }
         self.sort();

@@ -123,7 +123,7 @@ impl Secondary {
                 return Ok((decided, outcome));
             }
             if !decided.exists() {
-                self.check_writes().await?;
+                self.store.check_writes(keys::INDEX).await?;
             }
             let condition = decided.stored.as_ref().map_or(Condition::Absent, Condition::Is);
             match self.store.put(keys::INDEX, decided.encode()?.into(), condition).await {

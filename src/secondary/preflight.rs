@@ -16,11 +16,7 @@ impl Secondary {
             tokio::join!(self.store.sweep(keys::DIR), versions);
             Ok(())
         };
-        tokio::try_join!(self.check_writes(), self.store.check_lock(), advise).map(drop)
-    }
-
-    /// Fails unless the index can be changed by compare-and-swap.
-    pub(crate) async fn check_writes(&self) -> Result<()> {
-        self.store.check_writes(keys::INDEX).await.map(drop)
+        tokio::try_join!(self.store.check_writes(keys::INDEX), self.store.check_lock(), advise)
+            .map(drop)
     }
 }

@@ -80,10 +80,7 @@ impl Dir {
         if result.is_err() {
             self.check_exists()?;
         }
-        match result {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            other => other.map(Some).file(action, path),
-        }
+        files::unless_gone(result).file(action, path)
     }
 
     fn open(&self, path: &Path) -> Result<Option<(File, u64)>> {
