@@ -25,7 +25,7 @@ pub fn run() {
     let identity = repo_path("tests/formats/identity.txt");
     let text = std::fs::read_to_string(&identity).unwrap();
     let recipient = text.split_whitespace().find_map(|word| word.parse().ok()).unwrap();
-    let stores = [(DAY / 10, None), (DAY, None), (DAY, Some(&recipient))]
+    let stores = [(DAY / 10, None), (DAY / 2, None), (DAY, None), (DAY, Some(&recipient))]
         .map(|(commits, recipient)| (commits, one_chunk_each(&source, commits, recipient)));
 
     let time = |(commits, cold): &(usize, Bucket)| {
@@ -33,10 +33,14 @@ pub fn run() {
         assert_eq!(report["transactions"].as_array().unwrap().len(), *commits);
         cost
     };
-    let [tenth, day, encrypted] = rounds(|| stores.each_ref().map(time));
+    let [tenth, half, day, encrypted] = rounds(|| stores.each_ref().map(time));
     heading(&format!("`history` | {COST_COLUMNS} | Wall, to 8,640"));
-    let rows =
-        [("8,640 commits", tenth), ("86,400 commits", day), ("86,400, encrypted", encrypted)];
+    let rows = [
+        ("8,640 commits", tenth),
+        ("43,200 commits", half),
+        ("86,400 commits", day),
+        ("86,400, encrypted", encrypted),
+    ];
     for (name, cost) in rows {
         println!("| {name} | {cost} | {:.1} |", cost.wall / tenth.wall);
     }

@@ -23,8 +23,8 @@ impl Sink for zstd::Encoder<'static, Box<dyn Sink + '_>> {
     }
 }
 
-/// How many threads compress. The cap keeps memory the same on any machine.
-pub(super) fn threads() -> usize {
+/// How many threads compress or decrypt. The cap keeps memory the same on any machine.
+pub(crate) fn threads() -> usize {
     static CORES: LazyLock<usize> =
         LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZero::get));
     CORES.min(6)

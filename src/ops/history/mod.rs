@@ -3,6 +3,7 @@
 mod base;
 mod filter;
 mod gaps;
+mod items;
 mod offers;
 mod overlaps;
 mod scan;

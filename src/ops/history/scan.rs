@@ -1,10 +1,14 @@
 //! Reads one window's WAL into transactions, and gives each the number of its commit.
 
 use anyhow::Result;
-use bytes::Bytes;
 
 use super::{
-    Period, Transaction, base::BaseState, filter::Filter, overlaps::Reading, spool::Spool,
+    Period, Transaction,
+    base::BaseState,
+    filter::Filter,
+    items::{self, Item},
+    overlaps::Reading,
+    spool::Spool,
 };
 use crate::{
     commit::Point,
@@ -35,14 +39,6 @@ pub(super) struct Unreadable {
     pub problem: String,
     /// The key of the base, if that is what is damaged.
     pub base: Option<String>,
-}
-
-enum Item {
-    /// Starts a chunk.
-    Header(Box<Header>),
-    Wal(Bytes),
-    ChunkEnd,
-    Problem(String),
 }
 
 /// Which window is read.
@@ -76,7 +72,7 @@ pub(super) fn read_window(
     while let Some(piece) = chunks::read_chunk(&mut own_wal, chunks::CHUNK_BYTES)? {
         scan.read_wal(&piece);
     }
-    for item in chunks::read_ahead(items(worker, wal), AHEAD)? {
+    for item in chunks::read_ahead(items::read(worker, wal), AHEAD)? {
         match item? {
             Item::Header(header) => (scan.address, scan.header) = (header.start_lsn, Some(header)),
             Item::Wal(piece) => scan.read_wal(&piece),
@@ -94,26 +90,6 @@ pub(super) fn read_window(
         scan.reading,
         scan.problem.map(|problem| Unreadable { after: scan.reached, problem, base: None }),
     ))
-}
-
-fn items(worker: &Worker, wal: &WalReader) -> impl Iterator<Item = Result<Item>> + Send + use<> {
-    let (slots, worker, keys) = (wal.linked_chunks(worker), worker.clone(), wal.keys.clone());
-    slots.flat_map(move |slot| -> Box<dyn Iterator<Item = Result<Item>> + Send> {
-        let opened = slot.and_then(|slot| match slot {
-            Ok(chunk) => Ok(Ok((chunk.read_wal(&worker, &keys)?, chunk.header))),
-            Err(problem) => Ok(Err(problem)),
-        });
-        match opened {
-            Ok(Ok((pieces, header))) => {
-                let start = std::iter::once(Ok(Item::Header(header.into())));
-                Box::new(
-                    start.chain(pieces.map(|it| it.map(Item::Wal))).chain([Ok(Item::ChunkEnd)]),
-                )
-            }
-            Ok(Err(problem)) => Box::new(std::iter::once(Ok(Item::Problem(problem)))),
-            Err(error) => Box::new(std::iter::once(Err(error))),
-        }
-    })
 }
 
 struct Scan {
