@@ -122,8 +122,11 @@ pub(crate) fn check_apart(source: &Secondary, target: &Secondary) -> Result<()> 
         return Err(usage!("--copy-to names the secondary itself; choose another place"));
     }
     // Each store's listing would take the other's archives for its own.
-    let backups = |of: &Secondary| of.child(keys::DIR.trim_end_matches('/'));
-    if backups(source)?.contains(target) || backups(target)?.contains(source) {
+    let is_among_backups = |inner: &Secondary, outer: &Secondary| {
+        let backups = Path::new(&outer.store.identity()).join(keys::DIR);
+        Path::new(&inner.store.identity()).starts_with(backups)
+    };
+    if is_among_backups(target, source) || is_among_backups(source, target) {
         return Err(usage!("one store lies in the other's backups/; choose another --copy-to"));
     }
     Ok(())
