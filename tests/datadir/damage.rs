@@ -98,9 +98,14 @@ fn files_of_different_times_are_damage() {
     backup(&later, &Bucket::dir()).run().exits(3).says("its WAL has later commits");
 
     later.put("global/pg_control", control);
-    App::on(PGLITE, &later).close();
-    let table = States::get().transfers;
-    stopped.put(&table, later.get(&table));
+    let mut app = App::on(PGLITE, &later);
+    let table = app.ask("sql", "SELECT pg_relation_filepath('accounts') AS it")[0]["it"].take();
+    app.close();
+    // A killed `VACUUM FULL` leaves such a file, which belongs to no table.
+    stopped.put("base/5/99999", later.get(&States::get().transfers));
+    backup(&stopped, &Bucket::dir()).run().outcome("created");
+    let table = table.as_str().unwrap();
+    stopped.put(table, later.get(table));
     backup(&stopped, &Bucket::dir()).run().exits(3).says("has later changes");
 }
 

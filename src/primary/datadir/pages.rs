@@ -129,10 +129,10 @@ impl<'a, 'w> PageReader<'a, 'w> {
     }
 
     fn note_age(&mut self, relation: &Relation, offset: u64, page: &[u8; PAGE]) {
-        // A new index, or a table that `VACUUM FULL` is writing, may be ahead.
+        // A new index, or a table that `VACUUM FULL` writes, may be ahead. So may the file that
+        // either leaves for good when it is killed. Neither has old rows.
         let follows_wal = relation.id.file.number < FIRST_USER_FILE
-            || page::is_heap(page)
-                && (page::has_old_rows(page) || self.root.control.is_shut_down());
+            || page::is_heap(page) && page::has_old_rows(page);
         let allowance = if follows_wal { 0 } else { MAX_UNFLUSHED_BYTES };
         let needed = Lsn(page::lsn(page).0.saturating_sub(allowance));
         if relation.id.fork == Fork::Main && self.newest.as_ref().is_none_or(|it| it.0 < needed) {
