@@ -61,6 +61,27 @@ fn one_flag_brings_back_backups_and_wal_from_under_delete_markers() {
 }
 
 #[test]
+fn a_database_that_began_while_the_backups_were_hidden_waits_to_be_accepted() {
+    let (cold, new) = (minio::lockable_bucket(), fixture::second_generation().bucket());
+    let back_up = |primary: &Bucket| on(&cold, "backup-once").primary(primary);
+    for state in &fixture::history()[..2] {
+        back_up(&state.bucket()).run().ok();
+    }
+    cold.keys().iter().for_each(|key| cold.delete(key));
+    back_up(&new).run().ok();
+
+    undelete(&cold).run().ok().says("another database");
+    on(&cold, "status").primary(&new).run().exits(3).prints("replaced");
+    restore_from(&cold, &Datadir::new()).arg("--latest").run().fails(2);
+    back_up(&new).args(["--keep-last", "1", "--keep-generations", "1"]).run().ok();
+    assert_eq!(cold.entries().len(), 3);
+
+    on(&cold, "accept").run().ok();
+    undelete(&cold).run().ok();
+    on(&cold, "status").primary(&new).run().ok();
+}
+
+#[test]
 fn overwritten_objects_come_back_under_an_index_that_parses_and_no_version_is_lost() {
     let cold = locked_backup_and_wal();
     let before = cold.copy().contents();

@@ -20,7 +20,7 @@ use crate::{
 #[derive(Clone, Copy)]
 pub(super) struct StoredBackup<'a> {
     pub archive: Original<'a>,
-    entry: Option<Original<'a>>,
+    pub entry: Option<Original<'a>>,
 }
 
 /// The backups that one key has held.

@@ -8,6 +8,7 @@ mod backups;
 mod chains;
 mod check;
 mod earlier_wal;
+mod newcomers;
 mod place;
 mod versions;
 
@@ -21,10 +22,12 @@ pub(crate) use self::earlier_wal::EarlierWal;
 use self::{
     backups::{BackupHistory, StoredBackup},
     chains::StoredChain,
+    newcomers::Hidden,
     versions::{Original, last_sound, parse_index, without_pruned},
 };
 use super::{IN_FLIGHT, RepairReport, Trust, repair};
 use crate::{
+    catalog::generation,
     error::damaged,
     secondary::{Secondary, index::Index, keys, rebuild::commit_of_key},
     store::{ObjectHistory, Store},
@@ -65,10 +68,22 @@ pub(crate) async fn run(secondary: &Secondary, dry_run: bool) -> Result<Undelete
     let set_aside = earlier_wal::plan(secondary, &histories, &choice.earlier_chains).await?;
 
     if !dry_run {
+        let hidden = Hidden::among(store, &choice.newest_backups(), &choice.changes).await?;
+        // A running daemon's prune must find the marks as soon as it finds the backups.
+        hidden.mark_newcomers(secondary).await?;
         choice.bring_back(secondary).await?;
         let checked = check::repair_and_check(secondary, &choice.newest_backups()).await?;
+        hidden.mark_newcomers(secondary).await?;
+        let index = secondary.read_index().await?;
+        if let Some((_, mark)) = generation::unaccepted(&index) {
+            tracing::warn!(
+                "the newest backups are of another database than generation {}, perhaps of an empty \
+                 one; `archiver restore --latest` shows both, and all is kept until `archiver accept`",
+                mark.replaces
+            );
+        }
         report.problems.extend(checked.problems);
-        report.repair = Some(checked.repair);
+        report.repair = Some(RepairReport { backups: index.backups().to_vec(), ..checked.repair });
     }
     for plan in set_aside {
         plan.carry_out(secondary, &choice.backups, &mut report).await?;
