@@ -184,7 +184,10 @@ $$;
 
 -- The ids of the rows whose undoing has broken a foreign key: a row without its own parent, or a parent that is still needed.
 -- A parent is needed too if another row gets its key back, and a row that the script did not put there refers to that key.
-CREATE OR REPLACE FUNCTION pg_temp.undo_orphans(skipped int[]) RETURNS int[] LANGUAGE plpgsql AS $$
+-- The planner may take thousands of these rows for one, and a nested loop is then quadratic. Ruling loops out inflates the
+-- costs that start JIT compilation.
+CREATE OR REPLACE FUNCTION pg_temp.undo_orphans(skipped int[]) RETURNS int[] LANGUAGE plpgsql
+SET enable_nestloop = off SET jit = off AS $$
 DECLARE
   link record;
   children text;
@@ -201,7 +204,7 @@ BEGIN
       (SELECT CASE relkind WHEN 'r' THEN 'ONLY ' ELSE '' END || oid::regclass FROM pg_class WHERE oid = conrelid) AS child,
       (SELECT CASE relkind WHEN 'r' THEN 'ONLY ' ELSE '' END || oid::regclass FROM pg_class WHERE oid = confrelid) AS parent,
       (SELECT ARRAY[string_agg(format('p.%I OPERATOR(%s.%s) c.%I', p.attname, oprnamespace::regnamespace, oprname, c.attname), ' AND '),
-           string_agg(format('c.%I', c.attname), ', ')]
+           string_agg(DISTINCT format('c.%I', c.attname), ', ')]
          FROM unnest(conkey, confkey, conpfeqop) pair(child, parent, equals) JOIN pg_operator o ON o.oid = equals
          JOIN pg_attribute c ON c.attrelid = conrelid AND c.attnum = child
          JOIN pg_attribute p ON p.attrelid = confrelid AND p.attnum = parent) AS sql
@@ -225,15 +228,16 @@ BEGIN
         pg_temp.undo_row_type(link.name), link.number, link.child, link.sql[1], link.parent) END INTO ids USING skipped;
     orphans := orphans || ids;
     CONTINUE WHEN link.is_child;
-    EXECUTE format('SELECT array_agg(s.id) FILTER (WHERE s.link IS NOT NULL), bool_or(s.link IS NULL)
+    EXECUTE format('WITH c AS MATERIALIZED (SELECT %s FROM %s c WHERE NOT EXISTS (
+        SELECT FROM (SELECT name::oid, unnest(places) FROM pg_temp.undo_tables JOIN pg_temp.undo_states ON table_number = number
+          JOIN pg_temp.undo_rows USING (id) WHERE state = ''undone'' AND before IS NOT NULL) put(relation, place)
+        WHERE put.relation = c.tableoid AND put.place = c.ctid))
+      SELECT array_agg(s.id) FILTER (WHERE s.link IS NOT NULL), bool_or(s.link IS NULL)
       FROM (SELECT id, link, whole_row::%s AS old FROM pg_temp.undo_states s JOIN pg_temp.undo_rows r USING (id)
         WHERE s.table_number = %s AND state = ''after'' AND (link IS NOT NULL OR untraced = ''both'') AND r.before IS NOT NULL
           AND NOT %s AND id NOT IN (SELECT unnest($1)) OFFSET 0) s, LATERAL (SELECT (s.old).*) p
-      WHERE EXISTS (SELECT FROM %s c WHERE %s AND NOT EXISTS (
-        SELECT FROM (SELECT name::oid, unnest(places) FROM pg_temp.undo_tables JOIN pg_temp.undo_states ON table_number = number
-          JOIN pg_temp.undo_rows USING (id) WHERE state = ''undone'' AND before IS NOT NULL) put(relation, place)
-        WHERE put.relation = c.tableoid AND put.place = c.ctid))',
-      pg_temp.undo_row_type(link.name), link.number, link.parent_differs, link.child, link.sql[1]) INTO ids, is_doubtful USING skipped;
+      WHERE EXISTS (SELECT FROM c WHERE %s)', link.sql[2], link.child,
+      pg_temp.undo_row_type(link.name), link.number, link.parent_differs, link.sql[1]) INTO ids, is_doubtful USING skipped;
     orphans := orphans || ids;
     IF is_doubtful THEN INSERT INTO pg_temp.undo_doubts VALUES (link.number); END IF;
   END LOOP;
@@ -288,7 +292,7 @@ BEGIN
   INTO switch_off, switch_on FROM pg_temp.undo_tables JOIN pg_trigger ON tgrelid = name
   WHERE CASE WHEN tgisinternal THEN tgfoid = 'unique_key_recheck'::regproc AND tgenabled = 'O' ELSE tgenabled IN ('A', 'R') END;
   EXECUTE coalesce(switch_off, '');
-  ANALYZE pg_temp.undo_rows (id, table_number, link);
+  ANALYZE pg_temp.undo_rows (id, table_number, link, untraced);
   LOOP
     DELETE FROM pg_temp.undo_states;
     FOR target IN SELECT * FROM pg_temp.undo_tables LOOP
@@ -339,18 +343,20 @@ DECLARE
   it record;
 BEGIN
   -- A change of a key that left no trace looks like changes to two rows, of which only one may have been taken back.
+  -- Where every key has a row on both sides, updates in place are far likelier.
   FOR it IN
     SELECT coalesce(pg_partition_root(name), name) AS root,
+      bool_or(untraced <> 'both' OR before IS NULL OR after IS NULL) AS has_changed_keys,
       bool_or(untraced <> 'after' AND state = 'undone') AND bool_or(untraced <> 'before' AND state <> 'undone') AS may_double,
       bool_or(untraced <> 'before' AND state = 'undone') AND bool_or(untraced <> 'after' AND state IN ('changed', 'conflict')) AS may_lose,
       bool_or(number IN (SELECT table_number FROM pg_temp.undo_doubts)) AS may_mix
     FROM pg_temp.undo_tables JOIN pg_temp.undo_rows ON table_number = number JOIN pg_temp.undo_results USING (id)
-    WHERE untraced IS NOT NULL GROUP BY 1 ORDER BY 1
+    GROUP BY 1 HAVING count(untraced) > 0 ORDER BY 1
   LOOP
-    IF it.may_double THEN
+    IF it.has_changed_keys AND it.may_double THEN
       RAISE WARNING '%: look for duplicates, since a row that came back may be an older version of one that was changed again', it.root;
     END IF;
-    IF it.may_lose THEN
+    IF it.has_changed_keys AND it.may_lose THEN
       RAISE WARNING '%: look for missing rows, since a row that was taken back may be a newer version of one that could not come back', it.root;
     END IF;
     IF it.may_mix THEN

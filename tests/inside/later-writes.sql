@@ -50,8 +50,33 @@ CREATE TABLE toys (twin int REFERENCES twins);
 CREATE TABLE reseeded (id int PRIMARY KEY, name text);
 CREATE TABLE visits (who int REFERENCES reseeded);
 INSERT INTO reseeded VALUES (1, 'ann');
+CREATE TABLE stock (id int PRIMARY KEY, n int);
+CREATE TABLE ranks (LIKE stock INCLUDING INDEXES);
+CREATE TABLE parts (LIKE stock INCLUDING INDEXES);
+CREATE TABLE emptied (LIKE stock INCLUDING INDEXES);
+CREATE TABLE refilled (id serial PRIMARY KEY, n int);
+CREATE TABLE uses (part int REFERENCES parts);
+INSERT INTO stock SELECT g, g % 10 FROM generate_series(1, 1000) g;
+INSERT INTO ranks SELECT g, g FROM generate_series(1, 1000) g;
+INSERT INTO parts TABLE stock;
+INSERT INTO emptied TABLE stock;
+INSERT INTO refilled (n) SELECT g % 3 FROM generate_series(1, 1000) g;
+INSERT INTO uses VALUES (5);
+CREATE TABLE slid (id int PRIMARY KEY, body text);
+INSERT INTO slid VALUES (1, 'a'), (2, 'b'), (3, 'c');
 
--- The bad write.
+-- The bad write. Reading the tables of its first transaction clears the traces on their full pages.
+BEGIN;
+UPDATE stock SET n = n - 1;
+UPDATE ranks SET n = n - 1;
+UPDATE parts SET n = n - 1;
+DELETE FROM emptied;
+COMMIT;
+SELECT sum(n) FROM (TABLE stock UNION ALL TABLE ranks UNION ALL TABLE parts UNION ALL TABLE emptied) every;
+INSERT INTO emptied VALUES (1001, 1);
+TRUNCATE refilled, slid RESTART IDENTITY;
+INSERT INTO refilled (n) SELECT (g + 1) % 3 FROM generate_series(1, 1000) g;
+INSERT INTO slid VALUES (2, 'a'), (3, 'b'), (4, 'c');
 INSERT INTO notes VALUES (1, 'bad'), (2, 'bad');
 INSERT INTO tags VALUES ('a');
 DELETE FROM accounts WHERE id < 10;
@@ -82,6 +107,11 @@ TRUNCATE reseeded, visits;
 INSERT INTO reseeded VALUES (1, 'bob');
 
 -- The later writes.
+UPDATE stock SET n = 5000 WHERE id = 5;
+UPDATE ranks SET n = 5000 WHERE id = 5;
+UPDATE emptied SET n = 5000;
+UPDATE refilled SET n = 5000 WHERE id = 5;
+UPDATE slid SET body = 'later' WHERE id = 3;
 UPDATE pages SET body = 'later' WHERE slug = 'home';
 UPDATE tasks SET body = 'later' WHERE state = 'open';
 UPDATE reloaded SET body = 'later' WHERE id = 2;

@@ -132,6 +132,11 @@ fn no_later_write_is_lost_and_no_row_gets_another_parent() {
         counts("public.mail", [1, 0, 0, 1]),
         counts("public.loose", [1, 0, 0, 1]),
         counts("public.links", [2, 0, 0, 0]),
+        counts("public.stock", [999, 0, 1, 0]),
+        counts("public.ranks", [999, 0, 1, 0]),
+        counts("public.parts", [1000, 0, 0, 0]),
+        counts("public.emptied", [1000, 0, 1, 0]),
+        counts("public.refilled", [999, 0, 1, 0]),
     ] {
         assert!(report.contains(&expected), "{expected} is not in {answer}");
     }
@@ -139,9 +144,9 @@ fn no_later_write_is_lost_and_no_row_gets_another_parent() {
     let warned = |text: &str| {
         Vec::from_iter(warnings.clone().filter_map(|it| it.split_once(text)).map(|it| it.0))
     };
-    assert_eq!(warned(": look for duplicates"), ["replaced", "reloaded"]);
+    assert_eq!(warned(": look for duplicates"), ["replaced", "reloaded", "emptied"]);
     assert_eq!(warned(": look for missing rows"), ["reloaded"]);
-    assert_eq!(warned(": check later references"), ["reseeded"]);
+    assert_eq!(warned(": check later references"), ["reseeded", "parts"]);
 
     let once = app.read(CONTENTS);
     for (table, rows) in [
@@ -162,6 +167,7 @@ fn no_later_write_is_lost_and_no_row_gets_another_parent() {
         ("pages", "(home,later) (home-old,precious)"),
         ("tasks", "(1,closed,precious) (1,open,later) (2,open,other)"),
         ("twins", "(11) (12) (2) (3)"),
+        ("slid", "(2,a) (3,later) (4,c)"),
     ] {
         assert_eq!(rows_of(&mut app, table), rows, "{table}");
     }

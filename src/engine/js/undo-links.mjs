@@ -44,10 +44,10 @@ class Groups {
     }
   }
 
-  /** @param {Postgres} pg */
-  async save(pg) {
+  /** @param {Postgres} pg @param {string} table */
+  async save(pg, table) {
     const rows = []
-    const flush = (/** @type {string[]} */ some) => run(pg, `INSERT INTO pg_temp.links VALUES ${some}`)
+    const flush = (/** @type {string[]} */ some) => run(pg, `INSERT INTO ${table} VALUES ${some}`)
     for (const key of this.parents.keys()) {
       if (rows.push(`(${key}, '${this.find(key).toString(36)}')`) === ROWS_PER_INSERT) await flush(rows.splice(0))
     }
@@ -105,23 +105,46 @@ async function followTraces(pg, compared, groups, differs) {
 const REUSED_KEYS = `SELECT key_id, key_id FROM pg_temp.loose_ends GROUP BY key_id
   HAVING bool_or(fate IN ('deleted', 'moved')) AND bool_or(NOT is_old)`
 
-/** The ways to match old and new loose ends, best first. Ends that only a guess has matched stay loose, so that the script can warn. */
-const MATCHES = [
+/** The ways to match rows that left a partition, best first. Ends that only a guess has matched stay loose, so that the script can warn. */
+const PARTITION_MATCHES = [
   { by: "CASE WHEN fate = 'moved' OR NOT is_old THEN rest || coalesce(contents, '') END", isGuess: false },
   { by: "CASE WHEN fate = 'moved' OR NOT is_old THEN rest END", isGuess: true },
-  { by: 'contents', isGuess: false },
 ]
+
+/**
+ * Matches an old and a new loose end that alone have their values outside the key. Such pairs form chains of keys. A chain
+ * counts only if a row is known to have left one of its keys, or one was gained or lost: `SET n = n - 1` makes chains too.
+ * @param {Postgres} pg @param {Groups} groups
+ */
+async function matchByContents(pg, groups) {
+  await run(pg, `CREATE TEMP TABLE chains (key_id bigint, chain text);
+    CREATE TEMP TABLE pairs AS SELECT contents, min(key_id) one_key, max(key_id) other_key FROM pg_temp.loose_ends
+      WHERE contents IS NOT NULL GROUP BY contents HAVING count(*) = 2 AND bool_or(is_old) AND bool_or(NOT is_old)`)
+  const pairs = 'SELECT one_key, other_key FROM pg_temp.pairs'
+  const chains = new Groups()
+  await chains.join(pg, pairs)
+  await chains.save(pg, 'pg_temp.chains')
+  await run(pg, `ANALYZE pg_temp.loose_ends, pg_temp.pairs, pg_temp.chains;
+    CREATE TEMP TABLE shifts AS SELECT DISTINCT chain FROM pg_temp.chains JOIN pg_temp.loose_ends USING (key_id)
+      GROUP BY chain, key_id HAVING count(*) = 1 OR bool_or(fate IN ('deleted', 'moved'));
+    ANALYZE pg_temp.shifts;
+    DELETE FROM pg_temp.pairs USING pg_temp.chains c WHERE key_id = one_key AND NOT EXISTS (SELECT FROM pg_temp.shifts s WHERE s.chain = c.chain);
+    DELETE FROM pg_temp.loose_ends WHERE contents IN (SELECT contents FROM pg_temp.pairs)`)
+  await groups.join(pg, pairs)
+  await run(pg, 'DROP TABLE pg_temp.pairs, pg_temp.chains, pg_temp.shifts')
+}
 
 /** @param {Postgres} pg @param {Groups} groups */
 async function matchLooseEnds(pg, groups) {
   await groups.join(pg, REUSED_KEYS)
-  for (const { by, isGuess } of MATCHES) {
+  for (const { by, isGuess } of PARTITION_MATCHES) {
     const matches = `(SELECT ${by} shared, min(key_id) first_key FROM pg_temp.loose_ends GROUP BY 1
       HAVING bool_or(is_old) AND bool_or(NOT is_old) AND min(key_id) <> max(key_id)) matches`
     await run(pg, 'ANALYZE pg_temp.loose_ends')
     await groups.join(pg, `SELECT key_id, first_key FROM pg_temp.loose_ends JOIN ${matches} ON shared = ${by}`)
     if (!isGuess) await run(pg, `DELETE FROM pg_temp.loose_ends USING ${matches} WHERE shared = ${by}`)
   }
+  await matchByContents(pg, groups)
 }
 
 /**
@@ -140,7 +163,7 @@ export async function findLinks(pg, family, differs) {
     for (const compared of family) await followTraces(pg, compared, groups, differs)
   }
   if (await hasBothSides(['pg_temp.loose_ends'])) await matchLooseEnds(pg, groups)
-  await groups.save(pg)
+  await groups.save(pg, 'pg_temp.links')
   await run(pg, 'ANALYZE pg_temp.links, pg_temp.loose_ends')
   return { hasLinks: groups.parents.size > 0, hasLooseEnds: await hasBothSides(['pg_temp.loose_ends']) }
 }
