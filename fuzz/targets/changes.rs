@@ -6,6 +6,7 @@ use crate::postgres::{
     body::FileId,
     changes::{CatalogPages, ChangeReader, SystemCatalog},
     lsn::Lsn,
+    relation_map,
     transaction::CommitLog,
     version::LAYOUTS,
 };
@@ -78,4 +79,18 @@ pub(super) fn changes_seeds() -> Vec<Vec<u8>> {
         record(10, (1, 0x80), None, &[0, 0, 2, 1, 11].map(u32::to_le_bytes).concat()),
     ];
     vec![[&[2, 0, 0], &records.concat()[..]].concat()]
+}
+
+/// `pg_filenode.map` yields no more pairs than it holds, and none once a byte is changed.
+pub(super) fn relation_map(input: &[u8]) -> bool {
+    let mut file = [input, &crc32c::crc32c(input).to_le_bytes()].concat();
+    let Some(pairs) = relation_map::parse(&file).map(Iterator::count) else { return false };
+    assert!(8 + pairs * 8 <= input.len());
+    file[pairs] ^= 1;
+    assert!(relation_map::parse(&file).is_none());
+    true
+}
+
+pub(super) fn relation_map_seeds() -> Vec<Vec<u8>> {
+    vec![[0x0059_2717, 1, CLASS.number, 20_000, 0, 0].map(u32::to_le_bytes).concat()]
 }

@@ -28,10 +28,12 @@ pub const TARGETS: &[Target] = &[
     Target { name: "log-end", run: wal::log_end, seeds: wal::records_seeds },
     Target { name: "chunk", run: wal::chunk, seeds: wal::chunk_seeds },
     Target { name: "changes", run: changes::changes, seeds: changes::changes_seeds },
+    Target { name: "file-map", run: changes::relation_map, seeds: changes::relation_map_seeds },
     Target { name: "time", run: text::time, seeds: text::time_seeds },
     Target { name: "url", run: text::url, seeds: text::url_seeds },
     Target { name: "manifest", run: text::manifest, seeds: text::manifest_seeds },
     Target { name: "index", run: text::index, seeds: text::index_seeds },
+    Target { name: "pin", run: text::pin, seeds: text::pin_seeds },
 ];
 
 /// Deals a target's choices off the front of its input. They are zero once it runs out.

@@ -1,4 +1,4 @@
-//! Times, URLs, and the JSON of manifests and indexes.
+//! Times, URLs, and the JSON of manifests, indexes and pins.
 
 use serde_json::json;
 
@@ -6,7 +6,7 @@ use crate::{
     postgres::lsn::Lsn,
     primary::manifest::State,
     retention::{Policy, retain, usual_interval},
-    secondary::{index::Index, keys},
+    secondary::{index::Index, keys, pins::Pin},
     store::{Role, check_key, location::Location},
     text,
     time::{self, Stamp, Time},
@@ -157,4 +157,23 @@ pub(super) fn index_seeds() -> Vec<Vec<u8>> {
         }),
     ];
     indexes.map(|index| index.to_string().into()).into()
+}
+
+/// A pin that is accepted has a safe key, also once it is renamed, and reads back the same.
+pub(super) fn pin(input: &[u8]) -> bool {
+    let Ok(pin) = serde_json::from_slice::<Pin>(input) else { return false };
+    for name in [pin.name.clone(), pin.dated_name()] {
+        check_key(&name.key()).unwrap();
+        assert_eq!(name.as_str().parse(), Ok(name));
+    }
+    assert_eq!(serde_json::from_slice::<Pin>(&serde_json::to_vec(&pin).unwrap()).unwrap(), pin);
+    true
+}
+
+pub(super) fn pin_seeds() -> Vec<Vec<u8>> {
+    let pin = json!({
+        "name": "before-v2.1", "key": "backups/1.tar", "generation": "g", "commitSeq": 1,
+        "committedAt": "2026-06-13T02:00:05Z", "pinnedAt": "2026-06-13T02:00:05.123+02:00",
+    });
+    vec![pin.to_string().into()]
 }
