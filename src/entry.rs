@@ -84,6 +84,9 @@ pub struct Entry {
     /// Set while nobody has accepted that its generation took another's place.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) unaccepted: Option<Replacement>,
+    /// Whether its generation needed no acceptance only because the secondary was empty.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) first_generation: bool,
     /// Whether the commit was read off the key, which lacks the generation and the milliseconds.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) inferred: bool,
@@ -157,6 +160,7 @@ impl Entry {
             recipients: None,
             restored_from: None,
             unaccepted: None,
+            first_generation: false,
             inferred: false,
             unknown: serde_json::Map::new(),
         }
@@ -231,6 +235,17 @@ impl Entry {
     /// When the primary was last seen at this commit, by the archiver's clock.
     pub(crate) fn observed_at(&self) -> Time {
         self.observed_at.as_ref().unwrap_or(&self.created_at).time()
+    }
+
+    /// Marks it as waiting to be accepted in the place of the generation `replaces`.
+    pub(crate) fn mark_as_replacing(&mut self, replaces: &str) {
+        let returned = self.unaccepted.as_ref().is_some_and(|mark| mark.returned);
+        self.unaccepted = Some(Replacement { replaces: replaces.into(), returned });
+    }
+
+    /// The last generation that had been accepted when this backup was stored.
+    pub(crate) fn accepted_generation(&self) -> &str {
+        self.unaccepted.as_ref().map_or(self.generation(), |mark| &mark.replaces)
     }
 
     /// Makes it the backup just before `other`.

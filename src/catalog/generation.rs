@@ -3,7 +3,7 @@
 //! An app that starts on a wiped bucket makes a new, empty database, and its backups look like any
 //! others. So every backup that is stored while a change has not been accepted carries a mark. The
 //! mark is in the entry beside the archive too, and so outlives a lost index. A backup without one
-//! counts as accepted.
+//! counts as accepted, unless it was taken for the secondary's first and earlier ones turn up.
 
 use std::collections::BTreeSet;
 
@@ -82,7 +82,7 @@ pub(crate) fn candidates(index: &Index) -> Vec<&str> {
 mod tests {
     use super::*;
     use crate::{
-        catalog::testing::{backup, index_of, manifest},
+        catalog::testing::{backup, hour, index_of, manifest},
         commit::RestoredFrom,
     };
 
@@ -122,6 +122,35 @@ mod tests {
         let unaccepted = Some(Replacement { replaces: "a".into(), returned: false });
         let index = index_of(&[Entry { unaccepted, ..backup("b", 0, 1) }, backup("a", 5, 2)]);
         assert_eq!(candidates(&index), ["a", "b"]);
+    }
+
+    #[test]
+    fn a_first_generation_waits_to_be_accepted_once_an_earlier_one_turns_up() {
+        let first = |name, at| Entry { first_generation: true, ..backup(name, 1, at) };
+        let marked = |name, at, replaces| {
+            let mut entry = backup(name, 0, at);
+            entry.mark_as_replacing(replaces);
+            entry
+        };
+        let cases = [
+            (vec![first("a", 1), first("b", 2), marked("c", 3, "b")], vec!["c", "b", "a"]),
+            (vec![first("a", 1), first("b", 2), first("c", 3)], vec!["c", "b", "a"]),
+            (vec![first("a", 1), marked("b", 2, "a"), first("b", 3)], vec!["b", "a"]),
+            (vec![first("a", 1), backup("b", 0, 2), first("b", 3)], vec![]),
+            (vec![first("a", 1), first("b", 2), backup("b", 2, 3)], vec![]),
+            (vec![first("a", 1), backup("b", 0, 2), backup("c", 0, 3)], vec![]),
+        ];
+        for (entries, expected) in cases {
+            let (two, last) = entries.split_at(2);
+            for (listed, found) in [(two, last), (last, two), (&[][..], &entries[..])] {
+                let mut index = index_of(listed);
+                index.adopt(found, &Default::default(), hour(9));
+                assert_eq!(candidates(&index), expected, "{found:?}");
+                index.accept_generation();
+                index.adopt(&[backup("a", 0, 0)], &Default::default(), hour(9));
+                assert!(unaccepted(&index).is_none());
+            }
+        }
     }
 
     #[test]

@@ -271,13 +271,18 @@ impl Index {
         self.drop_outdated_marks(&mut entries);
         self.insert(&entries, broken, now);
         self.rank_below_successors(&entries.iter().map(Entry::key).collect());
+        if !entries.is_empty() {
+            mark_newcomers(&mut self.backups);
+        }
         let tombstoned = self.tombstoned();
         entries.into_iter().map(|it| it.key).filter(|key| !tombstoned.contains(&**key)).collect()
     }
 
     /// A run that began before `accept` marks its archive all the same.
     fn drop_outdated_marks(&self, found: &mut [Entry]) {
-        let is_accepted = |it: &&Entry| it.observed_at.is_some() && it.unaccepted.is_none();
+        let is_accepted = |it: &&Entry| {
+            it.observed_at.is_some() && it.unaccepted.is_none() && !it.first_generation
+        };
         let Some(accepted) = self.newest().filter(is_accepted) else { return };
         let is_same = |it: &Entry| it.generation() == accepted.generation();
         if found.iter().all(|entry| is_same(entry) || entry.rank() < accepted.rank()) {
@@ -303,8 +308,9 @@ impl Index {
 
     /// Records that the present generation is meant.
     pub fn accept_generation(&mut self) {
-        for entry in &mut self.backups {
-            self.changed |= entry.unaccepted.take().is_some();
+        for entry in self.backups.iter_mut().filter(|entry| entry.unaccepted.is_some()) {
+            (entry.unaccepted, entry.first_generation) = (None, false);
+            self.changed = true;
         }
     }
 
@@ -407,6 +413,25 @@ impl Index {
 
     fn sort(&mut self) {
         self.backups.sort_by_key(Entry::rank);
+    }
+}
+
+/// Marks each database that was taken for the secondary's first, though another came before it:
+/// that one's backups were gone then, and have been put back. `backups` are in order of rank.
+pub(crate) fn mark_newcomers(backups: &mut [Entry]) {
+    let mut accepted = None::<String>;
+    let mut newcomers = HashSet::new();
+    for entry in backups.iter_mut().filter(|entry| entry.has_known_generation()) {
+        let replaces_newcomer =
+            entry.unaccepted.as_ref().is_some_and(|mark| newcomers.contains(&mark.replaces));
+        match accepted.as_ref().filter(|name| *name != entry.generation()) {
+            Some(earlier) if entry.first_generation => {
+                entry.mark_as_replacing(earlier);
+                newcomers.insert(entry.generation().to_owned());
+            }
+            Some(earlier) if replaces_newcomer => entry.mark_as_replacing(earlier),
+            _ => accepted = Some(entry.accepted_generation().into()),
+        }
     }
 }
 

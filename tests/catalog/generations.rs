@@ -63,10 +63,47 @@ fn nothing_of_the_earlier_database_is_pruned_until_the_change_is_accepted() {
 }
 
 #[test]
+fn a_database_that_began_in_a_wiped_secondary_waits_once_the_earlier_backups_are_put_back() {
+    let (real, wiped, fresh) =
+        (Bucket::dir(), Bucket::dir(), fixture::second_generation().bucket());
+    for state in &fixture::history()[..3] {
+        backup(&state.bucket(), &real).run().ok();
+    }
+    backup(&fresh, &wiped).run().ok();
+    for index in [Some(&real), Some(&wiped), None] {
+        for is_repaired in [true, false] {
+            let cold = Bucket::dir();
+            for store in [&real, &wiped] {
+                store.keys().iter().for_each(|key| cold.put(key, store.get(key)));
+            }
+            match index {
+                Some(store) => cold.put(INDEX, store.get(INDEX)),
+                None => cold.delete(INDEX),
+            }
+            let repair = || archiver(["repair-index"]).secondary(&cold).run().ok();
+            if is_repaired {
+                repair().says("another database");
+            }
+            plan(&cold, &["--latest"]).run().fails(2).says("nobody has accepted");
+            backup(&fresh, &cold).args(["--keep-last=1", "--keep-generations=1"]).run().ok();
+            assert_eq!(cold.entries().len(), 4);
+            status(&fresh, &cold).run().exits(3);
+
+            accept(&cold).run().ok();
+            repair();
+            status(&fresh, &cold).run().ok();
+        }
+    }
+}
+
+#[test]
 fn a_setting_accepts_every_change() {
     let (cold, fresh) = (followed(&fixture::history()[..1]), fixture::second_generation().bucket());
     let run = backup(&fresh, &cold).env("ARCHIVER_AUTO_ACCEPT", "true").run().ok();
     assert!(!run.stderr.contains("warning"), "{run}");
+    status(&fresh, &cold).run().ok();
+    cold.delete(INDEX);
+    backup(&fresh, &cold).run().ok();
     status(&fresh, &cold).run().ok();
 }
 

@@ -33,6 +33,8 @@ pub(super) struct CommitBackup<'a> {
     observation: Observation<'a>,
     /// The change of generation that the commit was when the attempt began.
     replacement: Option<Replacement>,
+    /// Whether nothing but an empty secondary speaks for the commit's generation.
+    is_first_generation: bool,
     /// A missing index may be a lost one, whose archives the prune must list again.
     is_index_missing: bool,
     /// The keys of the commit's copies that are gone or damaged.
@@ -43,11 +45,15 @@ impl<'a> CommitBackup<'a> {
     /// `history` is `index`, or what could be recovered of it.
     pub fn new(backup: Backup<'a>, manifest: &'a Manifest, index: &Index, history: &Index) -> Self {
         let now = backup.secondary.clock.now();
+        let is_meant = backup.options.auto_accept || manifest.restored_from.is_some();
+        let is_first =
+            |it: &Entry| it.first_generation && it.generation() == manifest.commit.generation;
         Self {
             observation: Observation::new(backup.primary, manifest.commit.clone(), now, index),
             replacement: History::of(history)
                 .replacement_by(manifest)
                 .filter(|_| !backup.options.auto_accept),
+            is_first_generation: !is_meant && history.backups().iter().all(is_first),
             is_index_missing: !index.exists(),
             broken: HashSet::new(),
             backup,
@@ -187,6 +193,7 @@ impl<'a> CommitBackup<'a> {
         self.observation.rank_new(entry);
         entry.restored_from.clone_from(&self.manifest.restored_from);
         entry.unaccepted.clone_from(&self.replacement);
+        entry.first_generation = self.is_first_generation;
     }
 
     /// Stands in for the commit's entry in a dry run.

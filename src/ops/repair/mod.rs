@@ -16,7 +16,7 @@ use crate::{
     entry::{Entry, Replacement},
     secondary::{
         Secondary,
-        index::{Index, WalRange, behind_successor},
+        index::{Index, WalRange, behind_successor, mark_newcomers},
         inventory::{self, Inventory},
         keys,
         wal::chain::Chain,
@@ -24,6 +24,7 @@ use crate::{
 };
 
 const IN_FLIGHT: usize = 16;
+const SEE_BOTH: &str = "`archiver restore --latest` shows both";
 
 /// The state in which the index was found.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
@@ -63,7 +64,20 @@ enum Trust {
 }
 
 pub(crate) async fn run(secondary: &Secondary, dry_run: bool) -> Result<RepairReport> {
-    repair(secondary, dry_run, Trust::Index).await
+    let report = repair(secondary, dry_run, Trust::Index).await?;
+    let waiting = report.backups.last().and_then(|newest| newest.unaccepted.as_ref());
+    if let Some(mark) = waiting.filter(|_| report.changed) {
+        warn_of_replacement(mark, SEE_BOTH);
+    }
+    Ok(report)
+}
+
+fn warn_of_replacement(mark: &Replacement, advice: &str) {
+    tracing::warn!(
+        "the newest backups are of another database than generation {}, perhaps of an empty one; \
+         {advice}, and all is kept until `archiver accept`",
+        mark.replaces
+    );
 }
 
 async fn repair(secondary: &Secondary, dry_run: bool, trust: Trust) -> Result<RepairReport> {
@@ -160,6 +174,7 @@ async fn rebuild(
     mark_new_databases(secondary, index, &mut inferred).await?;
     listed.extend(inferred);
     listed.sort_by_key(Entry::rank);
+    mark_newcomers(&mut listed);
     Ok(listed)
 }
 
