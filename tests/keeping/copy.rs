@@ -185,6 +185,47 @@ fn a_replaced_database_is_safe_in_the_copy_until_the_secondary_accepts_the_new_o
 }
 
 #[test]
+fn a_secondary_that_was_wiped_accepts_nothing_for_the_copy() {
+    let ((cold, _), vault) = (three_backups(), Bucket::dir());
+    let new = fixture::second_generation().copy();
+    let copy = || copy(&cold, &vault).args(["--keep-last", "1"]).run().ok();
+    backup(&new, &cold).run().ok();
+    copy();
+    cold.keys().iter().for_each(|key| cold.delete(key));
+    let back_up_next = || {
+        peer::write(&new, &["--commits", "1"]);
+        backup(&new, &cold).run().outcome("created");
+    };
+    backup(&new, &cold).run().outcome("created");
+    copy().says("`archiver accept` is run on the copy");
+    back_up_next();
+    copy();
+    vault.delete(INDEX);
+    copy();
+    assert_eq!(vault.entries().len(), 4);
+    plan(&vault, &["--latest"]).run().fails(2).says("nobody has accepted");
+
+    accept(&vault).run().ok();
+    back_up_next();
+    assert!(!copy().stderr.contains("accept"));
+    assert_eq!(vault.entries().len(), 2);
+    archiver(["repair-index"]).secondary(&vault).run().ok();
+    plan(&vault, &["--latest"]).run().ok();
+}
+
+#[test]
+fn an_acceptance_reaches_the_copy_after_the_secondary_has_pruned_the_earlier_database() {
+    let ((cold, _), vault) = (three_backups(), Bucket::dir());
+    backup(&fixture::second_generation().bucket(), &cold).run().ok();
+    copy(&cold, &vault).run().ok();
+    accept(&cold).run().ok();
+    keep_one(&cold).arg("--keep-generations=1").run().ok();
+    assert_eq!(cold.entries().len(), 1);
+    copy(&cold, &vault).run().ok();
+    plan(&vault, &["--latest"]).run().ok();
+}
+
+#[test]
 fn a_place_that_is_not_this_databases_copy_is_refused() {
     let ((cold, _), other, primary) = (three_backups(), Bucket::dir(), fixture::small().copy());
     backup(&fixture::second_generation().bucket(), &other).run().ok();

@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::{Copier, CopyReport, Step};
 use crate::{
     archive::format::Format,
+    catalog::generation,
     entry::Entry,
     error::{self, ErrorKind},
     pipeline::blocking,
@@ -139,8 +140,13 @@ impl Copier<'_> {
 
     /// All that the source's entry says of the backup, and nothing that it says of its own object.
     pub(super) fn entry_of_copy(&self, backup: &Entry, key: String) -> Entry {
+        // What the target has accepted in another generation's place must not come into doubt again.
+        let index = &self.target.catalog.index;
+        let is_accepted = generation::unaccepted(index).is_none()
+            && index.backups().iter().any(|it| it.generation() != backup.generation());
         Entry {
             key,
+            first_generation: backup.first_generation && !is_accepted,
             copied_at: Some(self.target.secondary.clock.now().into()),
             storage_class: None,
             locked_until: None,

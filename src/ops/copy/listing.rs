@@ -15,6 +15,7 @@ use crate::{
     catalog::generation,
     entry::Entry,
     secondary::{index::Index, rebuild::commit_of_key},
+    time::Time,
 };
 
 impl Copier<'_> {
@@ -24,14 +25,12 @@ impl Copier<'_> {
         let decide = |mut index: Index| async move {
             // Read after the target's, so that a slow run cannot undo what a later one has listed.
             let original = source.secondary.read_index().await?;
-            let later = self.add_entries(&mut index, entries, original);
-            Ok((index, later))
+            let warnings = self.add_entries(&mut index, entries, original);
+            Ok((index, warnings))
         };
-        let (index, later) =
+        let (index, warnings) =
             target.secondary.update_index(target.catalog.index.clone(), decide).await?;
-        report.warnings.extend(later.map(|later| {
-            format!("the copy has {later}, which is newer than all in the secondary; it stays")
-        }));
+        report.warnings.extend(warnings);
 
         // Ours after a lost race, and the damaged ones that have been replaced.
         let tombstoned = index.tombstoned();
@@ -46,22 +45,73 @@ impl Copier<'_> {
         Ok(index)
     }
 
-    /// Changes the target's `index`. Returns a backup in it that is newer than all in `original`.
+    /// Changes the target's `index`. Returns a warning for each way in which it cannot follow.
     pub(super) fn add_entries(
         &self,
         index: &mut Index,
         entries: &[Entry],
         mut original: Index,
-    ) -> Option<Entry> {
+    ) -> Vec<String> {
         let (target, now) = (&self.target.objects, self.target.secondary.clock.now());
         self.source.objects.adopt_into(&mut original, now);
         target.adopt_into(index, now);
+        let forgotten = forgotten_database(index, &original);
         index.insert(entries, &target.defective_keys(), now);
         follow_entries(index, &original);
-        let later = follow_newest(index, &original);
+        let later = follow_newest(index, &original).map(|later| {
+            format!("the copy has {later}, which is newer than all in the secondary; it stays")
+        });
+        let waiting = forgotten.map(|forgotten| {
+            forgotten.mark_successors(index);
+            format!(
+                "the secondary knows nothing of generation {}, so nothing shows that its \
+                 replacement was accepted; the copy keeps all of it until `archiver accept` is \
+                 run on the copy",
+                forgotten.last.generation()
+            )
+        });
         record_given(index, &original);
-        later
+        later.into_iter().chain(waiting).collect()
     }
+}
+
+/// A database in the target whose replacement waits to be accepted, and of which the source has no
+/// trace. The source may have been wiped, so its marks, or their absence, say nothing of it.
+struct Forgotten {
+    last: Entry,
+    /// The keys of the backups that were marked as replacing it.
+    marked: HashSet<String>,
+}
+
+fn forgotten_database(index: &Index, source: &Index) -> Option<Forgotten> {
+    let name = &generation::unaccepted(index)?.1.replaces;
+    let backups = || index.backups().iter().filter(|it| it.generation() == name);
+    let pruned = pruned_commits(source);
+    let was_pruned = |it: &Entry| commit_of_key(&it.key).is_some_and(|it| pruned.contains(&it));
+    let knows = |it: &Entry| {
+        let restored = it.restored_from.as_ref().and_then(|from| from.generation.as_ref());
+        it.generation() == name || restored == Some(name)
+    };
+    if source.backups().iter().any(knows) || backups().any(was_pruned) {
+        return None;
+    }
+    let is_marked = |it: &&Entry| it.unaccepted.as_ref().is_some_and(|it| it.replaces == *name);
+    let marked = index.backups().iter().filter(is_marked).map(|it| it.key.clone()).collect();
+    Some(Forgotten { last: backups().next_back()?.clone(), marked })
+}
+
+impl Forgotten {
+    fn mark_successors(&self, index: &mut Index) {
+        let follows = |it: &&Entry| self.marked.contains(it.key()) || it.rank() > self.last.rank();
+        let successors = index.backups().iter().filter(follows).map(|it| it.key.clone());
+        for key in Vec::from_iter(successors) {
+            index.edit(&key, |entry| entry.mark_as_replacing(self.last.generation()));
+        }
+    }
+}
+
+fn pruned_commits(index: &Index) -> HashSet<(u64, Time)> {
+    index.tombstoned().into_iter().filter_map(commit_of_key).collect()
 }
 
 /// Carries over what the source has learnt of its backups since they were copied.
@@ -90,6 +140,7 @@ fn brought_up_to_date(mut twin: Entry, original: &Entry) -> Entry {
         twin.ranked_at = Some(original.ranked_at().into());
     }
     twin.unaccepted.clone_from(&original.unaccepted);
+    twin.first_generation &= original.first_generation;
     if twin.damaged.is_none() && !original.is_damaged_in_store() && is_same_archive(&twin, original)
     {
         twin.damaged.clone_from(&original.damaged);
@@ -103,7 +154,7 @@ fn brought_up_to_date(mut twin: Entry, original: &Entry) -> Entry {
 /// the top.
 fn follow_newest(index: &mut Index, source: &Index) -> Option<Entry> {
     let newest = Twins::among(index.backups()).of(source.newest()?)?.clone();
-    let pruned: HashSet<_> = source.tombstoned().into_iter().filter_map(commit_of_key).collect();
+    let pruned = pruned_commits(source);
     let is_earlier = |it: &&Entry| {
         it.commit_id() != newest.commit_id()
             && it.copied_at.is_some()
