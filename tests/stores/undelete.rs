@@ -82,6 +82,25 @@ fn a_database_that_began_while_the_backups_were_hidden_waits_to_be_accepted() {
 }
 
 #[test]
+fn after_two_new_databases_the_real_one_is_offered_and_the_place_of_its_last_commit_is_named() {
+    let cold = locked_backup_and_wal();
+    let real = cold.entries()[0]["sourceGeneration"].as_str().unwrap().to_owned();
+    wipe(&cold);
+    // With the first accepted, only the undelete can tell that it replaced anything.
+    let new = fixture::second_generation();
+    on(&cold, "archive-wal").primary(&new.bucket()).arg("--auto-accept").run().ok();
+    let newer = new.copy_at(days_ago(0));
+    newer.edit_json(MANIFEST, |it| it["generation"] = "cccc".into());
+    on(&cold, "backup-once").primary(&newer).run().ok();
+
+    let run = undelete(&cold).run().ok().says(&format!("than generation {real}"));
+    let report = run.json();
+    run.says(&format!("commit 4, is only in {}", report["earlierWal"][0]["url"].as_str().unwrap()));
+    assert_the_last_commit_restores(&place_of_earlier_wal(&cold, &report));
+    restore_from(&cold, &Datadir::new()).arg("--latest").run().fails(2).says(&real).says("cccc");
+}
+
+#[test]
 fn overwritten_objects_come_back_under_an_index_that_parses_and_no_version_is_lost() {
     let cold = locked_backup_and_wal();
     let before = cold.copy().contents();

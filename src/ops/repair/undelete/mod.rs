@@ -25,9 +25,9 @@ use self::{
     newcomers::Hidden,
     versions::{Original, last_sound, parse_index, without_pruned},
 };
-use super::{IN_FLIGHT, RepairReport, Trust, repair};
+use super::{IN_FLIGHT, RepairReport, SEE_BOTH, Trust, repair, warn_of_replacement};
 use crate::{
-    catalog::generation,
+    catalog::{Catalog, generation},
     error::damaged,
     secondary::{Secondary, index::Index, keys, rebuild::commit_of_key},
     store::{ObjectHistory, Store},
@@ -67,6 +67,7 @@ pub(crate) async fn run(secondary: &Secondary, dry_run: bool) -> Result<Undelete
     choice.record("", &mut report);
     let set_aside = earlier_wal::plan(secondary, &histories, &choice.earlier_chains).await?;
 
+    let mut catalog = Catalog::default();
     if !dry_run {
         let hidden = Hidden::among(store, &choice.newest_backups(), &choice.changes).await?;
         // A running daemon's prune must find the marks as soon as it finds the backups.
@@ -75,20 +76,33 @@ pub(crate) async fn run(secondary: &Secondary, dry_run: bool) -> Result<Undelete
         let checked = check::repair_and_check(secondary, &choice.newest_backups()).await?;
         hidden.mark_newcomers(secondary).await?;
         let index = secondary.read_index().await?;
-        if let Some((_, mark)) = generation::unaccepted(&index) {
-            tracing::warn!(
-                "the newest backups are of another database than generation {}, perhaps of an empty \
-                 one; `archiver restore --latest` shows both, and all is kept until `archiver accept`",
-                mark.replaces
-            );
-        }
         report.problems.extend(checked.problems);
         report.repair = Some(RepairReport { backups: index.backups().to_vec(), ..checked.repair });
+        catalog = Catalog { index, ..checked.catalog };
     }
     for plan in set_aside {
         plan.carry_out(secondary, &choice.backups, &mut report).await?;
     }
+    if let Some((_, mark)) = generation::unaccepted(&catalog.index) {
+        warn_of_replacement(mark, &where_to_restore(&mark.replaces, &catalog, &report.earlier_wal));
+    }
     Ok(report)
+}
+
+/// The last commits of a `generation` that was replaced may be in WAL that was set aside.
+fn where_to_restore(generation: &str, catalog: &Catalog, set_aside: &[EarlierWal]) -> String {
+    let here = catalog.last_sound_commit(generation).map(|last| last.point.key_order());
+    let ends = set_aside.iter().flat_map(|wal| wal.windows.iter().map(|it| (&it.to, &wal.url)));
+    let later =
+        ends.filter(|(end, _)| end.generation == generation && Some(end.key_order()) > here);
+    match later.max_by_key(|(end, _)| end.key_order()) {
+        Some((end, url)) => format!(
+            "that generation's latest state, commit {}, is only in {url}, so give that to `archiver \
+             restore --latest` as --secondary; this secondary restores an older one",
+            end.commit_seq
+        ),
+        None => SEE_BOTH.into(),
+    }
 }
 
 /// The versions of one secondary's objects.

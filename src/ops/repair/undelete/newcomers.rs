@@ -12,7 +12,7 @@ use super::{
     versions::{Original, parse_version},
 };
 use crate::{
-    entry::{Entry, Replacement},
+    entry::Entry,
     secondary::{Secondary, index::Index},
     store::Store,
     text,
@@ -48,10 +48,8 @@ impl<'a> Hidden<'a> {
             return Ok(());
         };
         let decide = |mut index: Index| async move {
-            let replaces = last.unaccepted.as_ref().map_or(last.generation(), |it| &it.replaces);
-            let mark = Replacement { replaces: replaces.into(), returned: false };
             for key in self.newcomers(&index, last) {
-                index.edit(&key, |entry| entry.unaccepted = Some(mark.clone()));
+                index.edit(&key, |entry| entry.mark_as_replacing(last.accepted_generation()));
             }
             Ok((index, ()))
         };
@@ -64,10 +62,10 @@ impl<'a> Hidden<'a> {
         if visible().any(|it| it.generation() == last.generation()) {
             return Vec::new();
         }
+        // A mark that is there names an earlier newcomer, not the real database.
         let is_new = |it: &&Entry| {
             it.created_at() > last.created_at()
-                && it.restored_from.is_none()
-                && it.unaccepted.is_none()
+                && (it.restored_from.is_none() || it.unaccepted.is_some())
         };
         visible().filter(is_new).map(|it| it.key.clone()).collect()
     }
