@@ -120,6 +120,20 @@ fn a_datadir_without_a_readable_control_file_fails_and_stores_nothing() {
 }
 
 #[test]
+fn no_app_is_started_on_a_datadir_that_it_would_make_anew() {
+    let (datadir, home, cold) = set_up("stopped");
+    backup(&datadir, &cold).run().outcome("created");
+    datadir.delete("PG_VERSION");
+    let files = datadir.keys();
+    let run = archiver(["run", "--schedule", "@yearly"]).primary(&datadir).secondary(&cold);
+    let run = run.args(["--restore-if-absent", "--", "touch"]).arg(home.path("started")).run();
+    run.fails(3).says("the app was not started").says("has no PG_VERSION").says("move it away");
+    let restore = archiver(["restore", "--if-absent", "--into-primary", datadir.url()]);
+    restore.secondary(&cold).run().fails(3).says("has no PG_VERSION");
+    assert_eq!((home.has("started"), datadir.keys()), (false, files));
+}
+
+#[test]
 fn an_unknown_version_of_postgres_is_backed_up_unchecked() {
     let (datadir, _home, cold) = set_up("killed");
     datadir.put("PG_VERSION", "99\n");

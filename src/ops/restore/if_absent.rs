@@ -11,8 +11,8 @@ use crate::{
         target::Select,
     },
     entry::SourceKind,
-    error::{self, ErrorKind, usage},
-    primary::{Primary, manifest::State},
+    error::{self, ErrorKind, damaged, usage},
+    primary::{Primary, datadir::Datadir, manifest::State},
     secondary::Secondary,
 };
 
@@ -73,7 +73,20 @@ async fn holds_restore_of(secondary: &Secondary, primary: &Primary) -> Result<bo
 async fn has_database(primary: &Primary, is_dry_run: bool) -> Result<bool> {
     match primary.store().local_path().filter(|_| primary.kind().is_some()) {
         // What an interrupted restore left is no database.
-        Some(path) => Ok(Target::check(path).is_err()),
+        Some(path) if Target::check(path).is_ok() => Ok(false),
+        // PGlite would make a new database over the files of one that has lost its `PG_VERSION`.
+        Some(path) if primary.kind() == Some(SourceKind::Datadir) => {
+            let advice = "it was left as it is; move it away to have the last backup restored";
+            match Datadir::new(path.into()).check_identity().await {
+                Err(error) if error::kind(&error) == ErrorKind::Damaged => Err(damaged!(
+                    "{} is a damaged datadir, since {}; {advice}",
+                    path.display(),
+                    error.root_cause()
+                )),
+                checked => checked.map(|()| true),
+            }
+        }
+        Some(_) => Ok(true),
         None => Ok(!matches!(seed::state(primary.bucket()?, is_dry_run).await?, State::Empty)),
     }
 }

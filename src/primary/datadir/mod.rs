@@ -58,6 +58,11 @@ impl Datadir {
         [VERSION_FILE, control::PATH].iter().any(|name| path.join(name).exists())
     }
 
+    /// Fails unless the files that tell which database it is are sound. It reads no WAL.
+    pub async fn check_identity(&self) -> Result<()> {
+        self.with_root(|_| Ok(())).await
+    }
+
     async fn with_root<T: Send + 'static>(
         &self,
         work: impl FnOnce(Root) -> Result<T> + Send + 'static,
