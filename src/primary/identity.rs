@@ -7,6 +7,7 @@
 
 use super::manifest::Manifest;
 use crate::{
+    archive::description::Description,
     commit::{Commit, RestoredFrom},
     entry::{Entry, SourceKind},
     postgres::{control::ControlFile, log_end::LogEnd},
@@ -30,7 +31,7 @@ pub(super) fn manifest(
     description: Option<&[u8]>,
     end: &End,
 ) -> Manifest {
-    let mut generation = format!("{:016x}", control.system_id());
+    let mut generation = system_name(control);
     if let Some(description) = description {
         generation += &format!("-{:08x}", crc32fast::hash(description));
     }
@@ -47,9 +48,28 @@ pub(super) fn manifest(
         flush_lsn,
         layout: control.control.cluster().map(|cluster| cluster.wal),
         segments: Vec::new(),
-        restored_from: description.and_then(|it| text::parse_json::<RestoredFrom>(it).ok()),
+        restored_from: description
+            .filter(|it| !is_of_another(it, control))
+            .and_then(|it| text::parse_json::<RestoredFrom>(it).ok()),
         source: Some(source),
     }
+}
+
+fn system_name(control: &ControlFile) -> String {
+    format!("{:016x}", control.system_id())
+}
+
+/// Whether the datadir cannot have come from the archive that `description` is of. PGlite leaves
+/// that file where it is when it makes a new database in the directory.
+pub(super) fn is_of_another(description: &[u8], control: &ControlFile) -> bool {
+    let Ok(described) = text::parse_json::<Description>(description) else { return false };
+    let has_other_identity = match described.source {
+        Some(_) => !described.commit.generation.starts_with(&system_name(control)),
+        // zeropg names its generations at random, but no database is younger than its commits.
+        None => control.created_at() > Some(described.commit.committed_at.time()),
+    };
+    // Copies of one seed share their identifier.
+    has_other_identity || described.start_lsn > Some(control.checkpoint())
 }
 
 /// Whether its WAL could be read, and was found whole.

@@ -82,6 +82,34 @@ fn a_datadir_made_anew_is_a_new_generation_and_the_hint_brings_the_old_one_back(
 }
 
 #[test]
+fn a_new_database_is_no_restore_for_having_inherited_the_files_of_one() {
+    let home = Bucket::dir();
+    let new = Bucket::at(home.path("new"));
+    let (datadir, _home, _) = set_up("stopped");
+    let bucket = fixture::small().bucket();
+    // A database tells its age to the second. Its WAL is to be longer than that of the others.
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    let mut app = App::on(PGLITE, &new);
+    app.transfer(KILLED_AT as u32);
+    app.close();
+    for original in [datadir, bucket] {
+        let (cold, restored) = (Bucket::dir(), Bucket::dir());
+        backup(&original, &cold).run().outcome("created");
+        let unpack = |into: &Bucket| restore(&cold, into.url()).args(["--fleet", "--latest"]).run();
+        unpack(&restored).ok();
+        assert!(backup(&restored, &cold).run().outcome("created")["restoredFrom"].is_object());
+
+        for name in ["zeropg-backup.json", "archiver-restored.json"] {
+            new.put(name, restored.get(name));
+        }
+        unpack(&new).exits(1).says("another database has since been made");
+        let entry = backup(&new, &cold).run().says("was replaced").outcome("created");
+        assert_eq!(entry.get("restoredFrom"), None);
+        assert_eq!(status(&new, &cold).run().exits(3).json()["state"], "replaced");
+    }
+}
+
+#[test]
 fn an_older_copy_in_the_datadirs_place_is_a_new_generation_however_far_it_has_come() {
     let (datadir, _home, cold) = set_up("killed");
     let back_up = |cold| backup(&datadir, cold).args(["--keep-last", "1"]).run();

@@ -24,6 +24,7 @@ use crate::{
     error::{self, ErrorKind},
     primary::{
         Primary,
+        datadir::Datadir,
         manifest::{Manifest, State},
     },
     secondary::Secondary,
@@ -145,6 +146,13 @@ async fn recognise_directory(
         return Ok(None);
     }
     let held = restored_state(dir);
+    if held.is_some() && Datadir::new(dir.into()).has_replaced_a_restore().await? {
+        bail!(
+            "{} was restored, and another database has since been made in its place; it was left \
+             as it is, so move it away and run this again",
+            dir.display()
+        );
+    }
     let plan = match plan(secondary, options, held.as_ref()).await {
         Ok(plan) => plan,
         Err(why) => return settle(secondary, options, held.as_ref(), why).await.map(Some),

@@ -63,6 +63,11 @@ impl Datadir {
         self.with_root(|_| Ok(())).await
     }
 
+    /// Whether it is another database than the one that a restore wrote into its directory.
+    pub async fn has_replaced_a_restore(&self) -> Result<bool> {
+        self.with_root(|root| Ok(root.has_replaced_a_restore())).await
+    }
+
     async fn with_root<T: Send + 'static>(
         &self,
         work: impl FnOnce(Root) -> Result<T> + Send + 'static,

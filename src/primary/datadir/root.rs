@@ -72,6 +72,10 @@ impl Root {
         identity::manifest(SourceKind::Datadir, control, self.description.as_deref(), end)
     }
 
+    pub fn has_replaced_a_restore(&self) -> bool {
+        self.description.as_ref().is_some_and(|it| identity::is_of_another(it, &self.control))
+    }
+
     /// What a backup takes, in order.
     pub fn members(&self) -> Result<Vec<Member>> {
         let mut members = pack::members(&self.path)?;
