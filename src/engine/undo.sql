@@ -337,11 +337,37 @@ BEGIN
   SET LOCAL session_replication_role = DEFAULT;
 END $$;
 
+-- Warns of each sequence that has yet to hand out a value that came back. The two states do not show a sequence that was set
+-- back later, or by `setval` in the one transaction between them. It is not moved, since the value may have been chosen by hand.
+CREATE OR REPLACE PROCEDURE pg_temp.undo_check_sequences() LANGUAGE plpgsql AS $$
+DECLARE
+  it record;
+  furthest numeric;
+BEGIN
+  FOR it IN
+    SELECT number, label, seqrelid::regclass AS name, sign(seqincrement::numeric) AS direction, seqmin, seqmax,
+      array_position(columns, attname::text COLLATE "default") AS at
+    FROM pg_temp.undo_tables t, pg_sequence JOIN pg_depend ON classid = 'pg_class'::regclass AND objid = seqrelid AND refclassid = classid
+      JOIN pg_attribute ON attrelid = refobjid AND attnum = refobjsubid AND atttypid = ANY ('{int2,int4,int8}'::regtype[])
+    WHERE refobjid IN (SELECT t.name UNION SELECT relid FROM pg_partition_ancestors(t.name)) ORDER BY label, attnum
+  LOOP
+    EXECUTE format('SELECT $3 * max($3 * before[$2]::numeric) FROM pg_temp.undo_rows JOIN pg_temp.undo_results USING (id), %s
+      WHERE state = ''undone'' AND CASE WHEN table_number = $1 AND before[$2] IS DISTINCT FROM after[$2]
+        THEN before[$2]::numeric BETWEEN $4 AND $5 AND $3 * (before[$2]::numeric - last_value) >= is_called::int END', it.name)
+    INTO furthest USING it.number, it.at, it.direction, it.seqmin, it.seqmax;
+    IF furthest IS NOT NULL THEN
+      RAISE WARNING '%: a row that came back has a value that its sequence has yet to reach; to skip it, run SELECT setval(%, %)',
+        it.label, quote_literal(it.name), furthest;
+    END IF;
+  END LOOP;
+END $$;
+
 CREATE OR REPLACE FUNCTION pg_temp.undo_report()
 RETURNS TABLE ("table" text, undone int, already_undone int, changed_since int, in_conflict int) LANGUAGE plpgsql AS $$
 DECLARE
   it record;
 BEGIN
+  CALL pg_temp.undo_check_sequences();
   -- A change of a key that left no trace looks like changes to two rows, of which only one may have been taken back.
   -- Where every key has a row on both sides, updates in place are far likelier.
   FOR it IN

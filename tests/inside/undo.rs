@@ -114,6 +114,30 @@ fn later_writes_survive_and_are_counted_and_a_second_run_does_nothing() {
 }
 
 #[test]
+fn a_sequence_that_was_set_back_and_used_is_moved_on_and_no_other() {
+    let mut app = App::start(PGLITE);
+    let fill = |table: &str| {
+        format!(
+            "CREATE TABLE {table} (id serial PRIMARY KEY); INSERT INTO {table} SELECT FROM generate_series(1, 20);"
+        )
+    };
+    app.write(&["restarted", "rewound", "busy", "idle", "later"].map(fill).concat());
+    let bad = app.write(
+        "TRUNCATE restarted RESTART IDENTITY; INSERT INTO restarted DEFAULT VALUES;
+         SELECT setval('rewound_id_seq', 1); SELECT nextval('rewound_id_seq');
+         INSERT INTO busy SELECT FROM generate_series(1, 20); DELETE FROM later",
+    );
+    app.write("ALTER SEQUENCE later_id_seq RESTART");
+    let script = app.command(&["undo", "--seq", &bad.seq]).run().ok().stdout;
+    assert_eq!(script.matches("CALL pg_temp.undo_advance").count(), 2, "{script}");
+    let warnings = app.must("transaction", &script)["warnings"].take();
+    let warnings = warnings.as_array().unwrap().iter().map(|it| it.as_str().unwrap());
+    let advice = warnings.filter_map(|it| Some(it.split_once("to skip it, run ")?.1));
+    assert_eq!(Vec::from_iter(advice), ["SELECT setval('later_id_seq', 20)"]);
+    app.write("INSERT INTO restarted DEFAULT VALUES; INSERT INTO rewound DEFAULT VALUES");
+}
+
+#[test]
 fn no_later_write_is_lost_and_no_row_gets_another_parent() {
     let mut app = App::start(PGLITE);
     let parts: Vec<_> = include_str!("later-writes.sql").split("\n\n").collect();

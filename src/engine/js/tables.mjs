@@ -83,11 +83,13 @@ export function chooseTables(tables, names, schema) {
   return tables.filter((table) => [table.id, ...table.ancestors].some((id) => chosen.includes(id)))
 }
 
+const SEQUENCE_VALUES_LOGGED = 32n
+
 /** Each sequence's position, and the id of the table that owns it. @param {Postgres} pg */
 export async function readSequences(pg) {
   const sequences = []
-  for (const [oid, name, increment, owner] of await select(pg, `
-    SELECT seqrelid, seqrelid::regclass, seqincrement, (SELECT refobjid FROM pg_depend
+  for (const [oid, name, increment, cache, file, owner] of await select(pg, `
+    SELECT seqrelid, seqrelid::regclass, seqincrement, seqcache, pg_relation_filepath(seqrelid), (SELECT refobjid FROM pg_depend
       WHERE classid = 'pg_class'::regclass AND objid = seqrelid AND refclassid = classid AND deptype IN ('a', 'i'))
     FROM pg_sequence JOIN pg_class ON oid = seqrelid WHERE relpersistence <> 't' ORDER BY seqrelid::regclass::text`)) {
     const [[value, called]] = await select(pg, `SELECT last_value, is_called FROM ${name}`)
@@ -95,7 +97,9 @@ export async function readSequences(pg) {
     const step = BigInt(increment)
     /** It grows as the sequence is used, whichever way that counts. */
     const progress = (BigInt(value) + (isCalled ? step : 0n)) * (step < 0n ? -1n : 1n)
-    sequences.push({ id: relationId(oid), name, value, isCalled, progress, table: relationId(owner) })
+    /** Postgres logs values before it hands them out, so after recovery a sequence is up to this far ahead of the app's. */
+    const lead = (SEQUENCE_VALUES_LOGGED + BigInt(cache) - 1n) * (step < 0n ? -step : step)
+    sequences.push({ id: relationId(oid), name, file, value, isCalled, progress, lead, table: relationId(owner) })
   }
   return sequences
 }

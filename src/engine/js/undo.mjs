@@ -15,8 +15,11 @@ import { run, select } from './wire.mjs'
  * @typedef {import('./cluster.mjs').Cluster} Cluster
  * @typedef {import('./schema.mjs').SchemaObject} SchemaObject
  * @typedef {Awaited<ReturnType<typeof readState>>} State
+ * @typedef {State['sequences'][number]} Sequence
  */
 
+/** A page starts with the LSN of its last change. */
+const LSN_BYTES = 8
 const LARGE_OBJECTS = "SELECT pg_relation_filepath('pg_largeobject'), (SELECT sum(oid::bigint) FROM pg_largeobject_metadata)"
 
 /** @param {Cluster} cluster */
@@ -44,6 +47,16 @@ function changedDatabases(before, after) {
     const read = (/** @type {State} */ state, /** @type {string} */ file) => readFileSync(join(state.datadir, file))
     return String(old) !== String(now) || old.some((file) => !read(before, file).equals(read(after, file)))
   })
+}
+
+/**
+ * Whether the app's sequence may be behind where it was. One that was set back and then used can seem to have stayed or gone on.
+ * @param {State} before @param {State} after @param {Sequence} was @param {Sequence} became
+ */
+function mayHaveGoneBack(before, after, was, became) {
+  const lastLogged = (/** @type {State} */ state, /** @type {Sequence} */ it) => readFileSync(join(state.datadir, it.file)).subarray(0, LSN_BYTES)
+  const wasWritten = !lastLogged(before, was).equals(lastLogged(after, became))
+  return became.progress - (wasWritten ? became.lead : 0n) < was.progress
 }
 
 /** @param {SchemaObject} object */
@@ -118,7 +131,7 @@ export default async function undo(cluster, input) {
   const recreated = new Set(plan.createFirst.map((it) => it.id))
   for (const was of before.sequences.filter((it) => isWhole || ids.has(it.table) || recreated.has(it.id))) {
     const became = after.sequences.find((it) => it.name === was.name)
-    const hasGoneBack = became ? became.progress < was.progress : recreated.has(was.id) || recreated.has(was.table)
+    const hasGoneBack = became ? mayHaveGoneBack(before, after, was, became) : recreated.has(was.id) || recreated.has(was.table)
     if (hasGoneBack) write(`CALL pg_temp.undo_advance(${literal(was.name)}, ${was.value}, ${was.isCalled});\n`)
   }
   write('\nSELECT * FROM pg_temp.undo_report();\nCOMMIT;\n')
