@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::{Daemon, timer::back_off};
 use crate::notify::Notifier;
@@ -14,12 +14,14 @@ const MAX_RETRY_DELAY: Duration = Duration::from_mins(15);
 /// Returns once all work is finished, and its last problems have had their chance to be sent.
 pub(super) async fn run(daemon: &Daemon, notifier: Option<Notifier>) {
     let Some(mut notifier) = notifier else { return daemon.finished.cancelled().await };
-    let (mut changes, mut failures) = (daemon.metrics.health.subscribe(), 0);
+    let health = &daemon.metrics.health;
+    let (mut changes, mut failures) = (health.subscribe(), 0);
     loop {
         let is_last = daemon.finished.is_cancelled();
         changes.mark_unchanged();
-        notifier.set_origins(daemon.metrics.health.origins());
-        match notifier.update(&daemon.metrics.health.problems()).await {
+        let problems = health.problems();
+        notifier.note(health.origins(), &problems);
+        match notifier.update(&problems).await {
             Ok(()) => failures = 0,
             Err(error) => {
                 failures += 1;
@@ -33,7 +35,14 @@ pub(super) async fn run(daemon: &Daemon, notifier: Option<Notifier>) {
         let pause = async {
             if failures > 0 {
                 let clock = &daemon.settings.secondary.clock;
-                sleep(back_off(failures, MAX_RETRY_DELAY, clock)).await;
+                // The process may be killed before the next attempt.
+                let keep_noting = async {
+                    while changes.changed().await.is_ok() {
+                        sleep(GATHERING_TIME).await;
+                        notifier.note(health.origins(), &health.problems());
+                    }
+                };
+                let _ = timeout(back_off(failures, MAX_RETRY_DELAY, clock), keep_noting).await;
             } else if changes.changed().await.is_ok() {
                 sleep(GATHERING_TIME).await;
             }

@@ -73,11 +73,15 @@ impl Health {
     }
 
     /// Takes over an earlier process's problems. Each lasts until its source finds that it is over.
-    pub fn inherit<'a>(&self, tasks: &[Task], found: impl Iterator<Item = &'a (String, Problem)>) {
-        for (name, Problem { database, topic }) in found {
+    pub fn inherit<'a>(
+        &self,
+        tasks: &[Task],
+        found: impl Iterator<Item = (&'a (String, Problem), &'a str)>,
+    ) {
+        for ((name, Problem { database, topic }), text) in found {
             let mut sources = tasks.iter().map(|task| Source::Task(*task)).chain([Source::Monitor]);
             if let Some(source) = sources.find(|source| source.name() == *name) {
-                self.add(source, database, None, (topic.clone(), String::new()));
+                self.add(source, database, None, (topic.clone(), text.into()));
             }
         }
     }

@@ -104,9 +104,10 @@ impl Notifier {
     /// Sends at most one message for the problems that are new and one for those that are over, and
     /// then those that are pending.
     pub async fn update(&mut self, problems: &Problems) -> Result<()> {
-        let new = problems.iter().filter(|(problem, _)| !self.state.announced.contains(problem));
+        self.change(|state| state.note_unsent(problems));
+        let new = self.state.unsent.iter();
         self.send(Event::Failed, new.map(|(problem, text)| (problem, text.clone()))).await?;
-        self.change(|state| state.announced.extend(problems.keys().cloned()));
+        self.change(|state| state.announced.extend(state.unsent.drain(..).map(|it| it.0)));
         let over = self.state.announced.iter().filter(|problem| !problems.contains_key(problem));
         self.send(Event::Recovered, over.map(|problem| (problem, problem.topic.ending()))).await?;
         self.change(|state| state.announced.retain(|problem| problems.contains_key(problem)));
@@ -122,9 +123,9 @@ impl Notifier {
     pub async fn conclude(&mut self, mut problems: Problems) {
         // A run that fails for one reason does not show that another has gone.
         let failing: BTreeSet<_> = problems.keys().map(|it| it.database.clone()).collect();
-        for problem in &self.state.announced {
+        for (problem, text) in self.state.known() {
             if failing.contains(ROOT) || failing.contains(&problem.database) {
-                problems.entry(problem.clone()).or_default();
+                problems.entry(problem.clone()).or_insert_with(|| text.into());
             }
         }
         if let Err(error) = self.update(&problems).await {
@@ -140,13 +141,19 @@ impl Notifier {
         }
     }
 
-    /// The announced problems that an earlier daemon still had when it ended.
-    pub fn unresolved(&self) -> impl Iterator<Item = &(String, Problem)> {
-        self.state.origins.iter().filter(|(_, problem)| self.state.announced.contains(problem))
+    /// The problems that an earlier daemon still had when it ended. Those that it could not announce
+    /// have their description.
+    pub fn unresolved(&self) -> impl Iterator<Item = (&(String, Problem), &str)> {
+        let known = BTreeMap::from_iter(self.state.known());
+        self.state.origins.iter().filter_map(move |origin| Some((origin, *known.get(&origin.1)?)))
     }
 
-    pub fn set_origins(&mut self, origins: Origins) {
-        self.change(|state| state.origins = origins);
+    /// Keeps a daemon's present problems for the next one, and sends nothing.
+    pub fn note(&mut self, origins: Origins, problems: &Problems) {
+        self.change(|state| {
+            state.origins = origins;
+            state.note_unsent(problems);
+        });
     }
 
     /// Writes at once, since the process may be killed at any time.

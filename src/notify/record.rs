@@ -2,14 +2,16 @@
 
 use std::{
     collections::BTreeSet,
-    fs, io,
+    fs,
+    io::{self, Write},
+    os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
 };
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::{Event, Problem};
+use super::{Event, Problem, Problems};
 
 /// Each problem after the name of the part of the daemon that found it.
 pub(crate) type Origins = BTreeSet<(String, Problem)>;
@@ -19,8 +21,23 @@ pub(crate) type Origins = BTreeSet<(String, Problem)>;
 pub(super) struct State {
     pub announced: BTreeSet<Problem>,
     pub origins: Origins,
+    /// The problems that are still to be announced, each with the description that is to be sent.
+    pub unsent: Vec<(Problem, String)>,
     /// What happened once and is not delivered yet, with its description. No later run finds it again.
     pub pending: Vec<(Event, String)>,
+}
+
+impl State {
+    pub fn note_unsent(&mut self, problems: &Problems) {
+        let new = problems.iter().filter(|(problem, _)| !self.announced.contains(problem));
+        self.unsent = new.map(|(problem, text)| (problem.clone(), text.clone())).collect();
+    }
+
+    /// Every problem, with its description if that is still to be sent.
+    pub fn known(&self) -> impl Iterator<Item = (&Problem, &str)> {
+        let unsent = self.unsent.iter().map(|(problem, text)| (problem, text.as_str()));
+        self.announced.iter().map(|problem| (problem, "")).chain(unsent)
+    }
 }
 
 pub(crate) struct Record(PathBuf);
@@ -53,6 +70,9 @@ impl Record {
             return if self.0.exists() { fs::remove_file(&self.0) } else { Ok(()) };
         }
         fs::create_dir_all(crate::files::parent(&self.0))?;
-        fs::write(&self.0, serde_json::to_vec(state)?)
+        // An error's text has no credentials, but is no more for other users than the log is.
+        let mut options = fs::File::options();
+        let mut file = options.write(true).create(true).truncate(true).mode(0o600).open(&self.0)?;
+        file.write_all(&serde_json::to_vec(state)?)
     }
 }

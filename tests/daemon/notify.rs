@@ -231,6 +231,28 @@ fn damage_that_the_last_wal_pass_finds_is_announced_and_a_restart_does_not_end_i
 }
 
 #[test]
+fn a_failure_that_could_not_be_sent_is_sent_by_the_next_daemon() {
+    let (chat, primary, cold) =
+        (Chat::new(), fixture::small().bucket(), backed_up(&fixture::small()));
+    let start = |schedule: &str, sql| {
+        let command = run(&primary, &cold, &yearly()).args(chat.flags());
+        let command = command.args(["--drill-schedule", schedule, "--sql", sql, "--engine-dir"]);
+        command.arg(tools::tool("engine")).spawn()
+    };
+    chat.status.store(503, SeqCst);
+    let mut first = start(EVERY_SECOND, "TABLE nowhere");
+    first.wait_for_log("the drill did not succeed");
+    stop(first).ok().says("cannot send the notification");
+    let record = String::from_utf8(chat.state_dir.get(&chat.state_dir.keys()[0])).unwrap();
+    assert!(!record.contains(SECRET), "{record}");
+
+    chat.status.store(200, SeqCst);
+    let second = start(&yearly(), "SELECT true");
+    chat.wait_for(1, "failed", "\"nowhere\" does not exist");
+    stop(second).ok();
+}
+
+#[test]
 fn a_check_that_passes_does_not_end_the_failure_of_another() {
     let (chat, history) = (Chat::new(), fixture::history());
     let cold = backed_up(&history[0]);
