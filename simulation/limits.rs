@@ -1,6 +1,6 @@
 //! The cases in which the secondary cannot tell what happened, and a rule is therefore not demanded.
 //!
-//! Each is a limit in `docs/simulation.md`.
+//! Each is under "Known limits" in `docs/testing.md`.
 
 use std::{
     cmp::Ordering,

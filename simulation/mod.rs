@@ -1,4 +1,4 @@
-//! A deterministic simulation of the real backup, prune and follower: see `docs/simulation.md`.
+//! A deterministic simulation of the real backup, prune and follower: see `docs/testing.md`.
 //!
 //! A seed chooses the [`config`], and a [`scenario`] runs it in a [`harness`]. Each [`archiver`]
 //! reaches the in-memory [`store`] over a faulty [`network`], beside a modelled [`writer`] and any

@@ -90,7 +90,7 @@ fn the_manual_lists_exactly_the_metrics_that_are_served() {
 
     let metrics = lone.metrics() + &many.metrics();
     let served = metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
-    let manual = fs::read_to_string(repo_path("docs/monitoring.md")).unwrap();
+    let manual = fs::read_to_string(repo_path("docs/running.md")).unwrap();
     let rows = manual.lines().filter(|line| line.starts_with("| `archiver_"));
     let listed = rows.filter_map(|line| line.split(['`', '{']).nth(1));
     assert_eq!(BTreeSet::from_iter(served), BTreeSet::from_iter(listed));

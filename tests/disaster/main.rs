@@ -1,4 +1,4 @@
-//! The disaster matrix: kills, losses and races at seeded moments. See docs/disasters.md.
+//! The disaster matrix: kills, losses and races at seeded moments. See docs/testing.md.
 
 #[path = "../support/mod.rs"]
 mod support;
