@@ -171,7 +171,7 @@ fn with_no_flag_it_draws_a_chart_and_dates_its_prices() {
 
 #[test]
 fn the_manual_shows_real_output() {
-    let page = include_str!("../docs/costs.md");
+    let page = include_str!("../docs/stores.md");
     let example =
         page.split("```console\n$ archiver ").nth(1).unwrap().split("```").next().unwrap();
     let (words, output) = example.split_once('\n').unwrap();

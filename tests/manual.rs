@@ -10,7 +10,7 @@ const INTRODUCTION: &str = "\
 # Commands
 
 Generated from `--help`: `UPDATE_DOCS=1 cargo test --test manual` writes it again. Every setting is also a
-[variable and a key of the config file](configuration.md).
+[variable and a key of the config file](reference.md#settings).
 ";
 
 fn help(command: &[&str]) -> String {

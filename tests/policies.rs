@@ -49,7 +49,7 @@ fn principal_with(cloud: &Cloud, name: &str) -> Principal {
     Principal { cloud: cloud.with_credentials(credentials), _guard: None }
 }
 
-/// The bindings that docs/permissions.md makes.
+/// The bindings that docs/stores.md makes.
 fn google_grants(cloud: &Cloud, name: &str) -> Vec<gcs::Grant> {
     let grant = |role, prefix: &str| gcs::Grant {
         bucket: cloud.name.clone(),
