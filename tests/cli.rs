@@ -1,12 +1,9 @@
-//! The command line: help, settings, output, and the README's first command.
+//! The command line: help, settings and output.
 
 mod support;
 
-use std::fs;
-
 use serde_json::Value;
 use support::index::{daily, days_ago};
-use support::tools::repo_path;
 use support::*;
 
 const COMMANDS: [&str; 4] = ["backup-once", "list", "restore", "prune"];
@@ -17,31 +14,6 @@ fn config(toml: &str) -> (Bucket, String) {
     dir.put("archiver.toml", toml);
     let flag = format!("--config={}/archiver.toml", dir.url());
     (dir, flag)
-}
-
-#[test]
-fn the_readmes_first_command_backs_up_the_example_and_its_restore_boots() {
-    let readme = fs::read_to_string(repo_path("README.md")).unwrap();
-    let command = readme.lines().find_map(|line| {
-        let (_, args) = line.split_once("cargo run --release -- ")?;
-        Some(Vec::from_iter(args.split_whitespace()))
-    });
-    let command = command.expect("the README has a `cargo run --release` command");
-    let documented = ["backup-once", "--primary", "examples/primary", "--secondary"];
-    assert_eq!(command[..4], documented);
-
-    let (example, parent) = (Bucket::at(repo_path("examples/primary")), Bucket::dir());
-    assert!(!example.segment_keys().is_empty());
-    let cold = Bucket::at(parent.path("cold"));
-    let run = archiver(["backup-once"]).primary(&example).secondary(&cold);
-    let run = run.run().ok();
-    let [entry] = cold.entries().try_into().unwrap();
-    assert_eq!(entry["method"], "stream");
-    run.prints(key(&entry));
-
-    let digest = Datadir::restored(&cold).digest();
-    let notes = fs::read_to_string(repo_path("examples/README.md")).unwrap();
-    assert!(notes.contains(&digest), "{digest} is not the example's");
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Something is lost in the middle of a backup, and an operator follows docs/runbook.md.
+//! Something is lost in the middle of a backup, and an operator follows docs/recovery.md.
 
 use std::{env, path::Path};
 

@@ -10,6 +10,7 @@ mod native;
 mod open;
 mod query;
 mod random;
+mod readme;
 mod undo;
 mod undo_keys;
 mod undo_property;

@@ -1,4 +1,4 @@
-//! Runs the commands of docs/runbook.md as they are printed.
+//! Runs the commands of docs/recovery.md as they are printed.
 
 use std::{env, fs, path::Path, process::Command};
 

@@ -1,6 +1,7 @@
-//! The commands of docs/runbook.md.
+//! The commands of docs/recovery.md. Its `sh` blocks are the runbook's steps, and its `console`
+//! blocks are examples.
 
-const RUNBOOK: &str = include_str!("../../docs/runbook.md");
+const RUNBOOK: &str = include_str!("../../docs/recovery.md");
 pub const WIPED: &str = "The primary was wiped";
 pub const LOST_FLEET: &str = "A bucket of many databases was lost";
 pub const LOST_SNAPSHOT: &str = "The primary lost its snapshot";
