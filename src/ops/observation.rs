@@ -9,7 +9,7 @@ use std::cmp::Ordering;
 use anyhow::Result;
 
 use crate::{
-    commit::Commit,
+    commit::{Commit, succession},
     entry::{Entry, RANK_STEP},
     primary::{Primary, manifest::State},
     secondary::index::Index,
@@ -51,7 +51,9 @@ impl<'a> Observation<'a> {
         }
         let state = self.primary.state_after(Some(&ours)).await;
         let by_primary = state.as_ref().ok().and_then(|now| order_by_primary(now, &ours, &other));
-        let order = by_primary.or_else(|| order_by_numbers(index, &ours, &other));
+        let order = by_primary
+            .or_else(|| order_by_numbers(index, &ours, &other))
+            .or_else(|| order_by_descent(state.as_ref().ok()?, &ours, &other));
         let is_current =
             matches!(&state, Ok(State::Committed(now)) if now.commit.id() == self.commit.id());
         // With another generation's backup on top, ours must still not pass a later one of its own.
@@ -121,4 +123,14 @@ fn order_by_numbers(index: &Index, ours: &Entry, other: &Entry) -> Option<Orderi
     let mut above = index.backups().iter().filter(|it| it.rank() > ours.rank());
     let is_passed = above.any(|it| ours.succession(it) == Some(Ordering::Less));
     ours.succession(other).filter(|order| order.is_lt() || !is_passed)
+}
+
+/// Where the counter and the writer's clock disagree, the later one is that which the primary's
+/// commit follows by both.
+fn order_by_descent(primary: &State, ours: &Entry, other: &Entry) -> Option<Ordering> {
+    let State::Committed(now) = primary else { return None };
+    let leads_to_now =
+        |it: &Entry| succession(it.commit_id(), now.commit.id()).is_some_and(Ordering::is_lt);
+    let order = leads_to_now(ours).cmp(&leads_to_now(other));
+    (order.is_ne() && ours.succession(other).is_none()).then_some(order)
 }
