@@ -28,15 +28,17 @@ pub(crate) fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-/// Starts writing a range to disk without waiting, so that the final sync finds little to do.
-pub(crate) fn start_writeback(file: &File, range: std::ops::Range<u64>) {
+/// Starts writing a file's first `length` bytes to disk without waiting, so that the final sync finds
+/// little to do. Those that are there already leave the page cache, and their memory is used again:
+/// in a virtual machine, touching gigabytes of new memory takes longer than writing them.
+pub(crate) fn start_writeback(file: &File, length: u64) {
     #[cfg(target_os = "linux")]
-    if let Some(length) = std::num::NonZeroU64::new(range.end - range.start) {
+    if let Some(length) = std::num::NonZeroU64::new(length) {
         // Only a hint: any real failure shows in the sync.
-        let _ = rustix::fs::fadvise(file, range.start, Some(length), rustix::fs::Advice::DontNeed);
+        let _ = rustix::fs::fadvise(file, 0, Some(length), rustix::fs::Advice::DontNeed);
     }
     #[cfg(not(target_os = "linux"))]
-    let _ = (file, range);
+    let _ = (file, length);
 }
 
 /// Refuses a pipe or device before opening it, which could wait for ever.

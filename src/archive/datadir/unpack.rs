@@ -89,7 +89,7 @@ impl Visitor for Unpacker {
         open.file.write_all(piece).file("write", &open.path)?;
         open.written += piece.len() as u64;
         if self.syncer.is_some() && open.written - open.written_back >= WRITEBACK_BYTES {
-            files::start_writeback(&open.file, open.written_back..open.written);
+            files::start_writeback(&open.file, open.written);
             open.written_back = open.written;
         }
         Ok(())

@@ -381,7 +381,7 @@ impl Upload for DirUpload {
             staged.file.as_file().write_all(&bytes).file("write", &staged.path)?;
             staged.written += bytes.len() as u64;
             if staged.written - staged.writeback_end >= WRITEBACK_BYTES {
-                files::start_writeback(staged.file.as_file(), staged.writeback_end..staged.written);
+                files::start_writeback(staged.file.as_file(), staged.written);
                 staged.writeback_end = staged.written;
             }
             Ok(staged)
