@@ -1,5 +1,7 @@
 //! Data pages: their headers and checksums.
 
+use fearless_simd::{Level, dispatch, prelude::*, u8x64, u32x16};
+
 use super::{PAGE, body::FileId, lsn::Lsn, u16_at, u32_at};
 
 pub(crate) const BLOCKS_PER_FILE: u32 = 131_072;
@@ -97,27 +99,34 @@ pub(crate) fn has_valid_header(page: &[u8; PAGE]) -> bool {
         && size == SIZE_AND_VERSION
 }
 
-#[multiversion::multiversion(targets("x86_64+avx2", "x86_64+sse4.1"))]
 pub(crate) fn checksum(page: &[u8; PAGE], block: u32) -> u16 {
+    let sums = dispatch!(Level::new(), simd => sums(simd, page));
+    (sums.iter().fold(block, |folded, sum| folded ^ sum) % 65_535 + 1) as u16
+}
+
+/// In vectors, since a build that is optimized for size would not find them.
+#[inline(always)]
+fn sums<S: Simd>(simd: S, page: &[u8; PAGE]) -> [u32; 32] {
     #[inline(always)]
-    fn mix(sums: &mut [u32; 32], row: &[u8; ROW]) {
-        for (sum, word) in sums.iter_mut().zip(row.as_chunks::<4>().0) {
-            let mixed = *sum ^ u32::from_le_bytes(*word);
-            *sum = mixed.wrapping_mul(16_777_619) ^ (mixed >> 17);
-        }
+    fn mix<S: Simd>(simd: S, sums: u32x16<S>, bytes: &[u8]) -> u32x16<S> {
+        let mixed = sums ^ u8x64::from_slice(simd, bytes).bitcast::<u32x16<S>>();
+        (mixed * 16_777_619) ^ (mixed >> 17)
     }
     let rows = page.as_chunks::<ROW>().0;
     // The checksum's own field counts as zero.
     let mut first = rows[0];
     first[8..10].fill(0);
-    let mut sums = SEEDS;
-    mix(&mut sums, &first);
-    for row in &rows[1..] {
-        mix(&mut sums, row);
+    let mut low = u32x16::from_slice(simd, &SEEDS[..16]);
+    let mut high = u32x16::from_slice(simd, &SEEDS[16..]);
+    for rows in [&[first], &rows[1..], &[[0; ROW]; 2]] {
+        for row in rows {
+            (low, high) = (mix(simd, low, &row[..64]), mix(simd, high, &row[64..]));
+        }
     }
-    mix(&mut sums, &[0; ROW]);
-    mix(&mut sums, &[0; ROW]);
-    (sums.iter().fold(block, |folded, sum| folded ^ sum) % 65_535 + 1) as u16
+    let mut sums = [0; 32];
+    low.store_slice(&mut sums[..16]);
+    high.store_slice(&mut sums[16..]);
+    sums
 }
 
 #[cfg(test)]
