@@ -13,8 +13,9 @@ type Round = (Vec<(&'static str, Cost)>, u64);
 /// Given the primary, the same database as a datadir, and an empty store.
 type Tool = fn(&Bucket, &Datadir, &Bucket) -> Round;
 
-const TOOLS: [(&str, Tool); 4] = [
+const TOOLS: [(&str, Tool); 5] = [
     ("archiver", archiver_round),
+    ("archiver, zstd", archiver_zstd),
     ("zeropg", zeropg),
     ("restic", restic),
     ("tar, pigz -1", tar_pigz),
@@ -63,7 +64,7 @@ pub fn run() {
         }
         if name == "500 MB" {
             let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join("benchmark.svg");
-            bars.retain(|bar| matches!(bar.0, "Backup" | "Restore"));
+            bars.retain(|bar| matches!(bar.0, "Backup" | "Restore") && !bar.1.ends_with("zstd"));
             fs::write(&path, chart::bars("Seconds for a 500 MB database", &bars)).unwrap();
             eprintln!("the chart is in {}", path.display());
         }
@@ -81,6 +82,14 @@ fn archiver_round(primary: &Bucket, _: &Datadir, cold: &Bucket) -> Round {
         ("Unchanged", time_archiver(backup(primary, cold)).0),
         ("Restore", time_restore(cold)),
         ("Verify", time_archiver(archiver(["verify", "--json"]).secondary(cold)).0),
+    ];
+    (jobs, stored(cold))
+}
+
+fn archiver_zstd(primary: &Bucket, _: &Datadir, cold: &Bucket) -> Round {
+    let jobs = vec![
+        ("Backup", time_archiver(backup(primary, cold).args(["--codec", "zstd"])).0),
+        ("Restore", time_restore(cold)),
     ];
     (jobs, stored(cold))
 }

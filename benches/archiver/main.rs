@@ -7,6 +7,7 @@ mod data;
 mod datadir;
 mod fleet;
 mod fleet_wal;
+mod floor;
 mod history;
 mod inside;
 mod measure;
@@ -19,9 +20,10 @@ mod support;
 mod wal;
 mod windows;
 
-const SUITES: [(&str, fn()); 13] = [
+const SUITES: [(&str, fn()); 14] = [
     ("data", data::prepare),
     ("compare", compare::run),
+    ("floor", floor::run),
     ("datadir", datadir::run),
     ("scale", scale::run),
     ("network", network::run),
@@ -42,6 +44,11 @@ fn main() {
         eprintln!("there is no suite {unknown}; choose from {}", names.join(", "));
         std::process::exit(2);
     }
+    let cpus = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let field = |name| cpus.lines().find_map(|it| it.strip_prefix(name)?.split_once(": "));
+    let [name, family, model] =
+        ["model name", "cpu family", "model\t"].map(|name| field(name).map_or("?", |it| it.1));
+    println!("CPU: {name}, family {family}, model {model}");
     for (name, run) in SUITES {
         if wanted.is_empty() || wanted.iter().any(|it| it == name) {
             println!("\n## {name}");

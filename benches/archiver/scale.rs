@@ -2,27 +2,30 @@
 
 use crate::{
     data,
-    measure::{COST_COLUMNS, Cost, heading, time_archiver, time_peer, time_restore},
+    measure::{COST_COLUMNS, Cost, heading, rounds, time_archiver, time_peer, time_restore},
     support::*,
 };
 
+const JOBS: [&str; 4] = ["Floor: `igzip -t`", "Backup", "Verify", "Restore"];
+
 pub fn run() {
-    let (small, large) = (jobs(&data::large().bucket()), jobs(&data::tenfold()));
+    let primaries = [data::large().bucket(), data::tenfold()];
+    let costs: [Cost; 8] = rounds(|| {
+        let both = primaries.each_ref().map(jobs);
+        std::array::from_fn(|at| both.as_flattened()[at])
+    });
     heading(&format!("Job | 500 MB: {COST_COLUMNS} | 5 GB: {COST_COLUMNS} | Growth in time"));
-    for ((job, small), (_, large)) in small.into_iter().zip(large) {
+    for ((job, small), large) in JOBS.iter().zip(&costs).zip(&costs[JOBS.len()..]) {
         println!("| {job} | {small} | {large} | {:.1} |", large.wall / small.wall);
     }
 }
 
-fn jobs(primary: &Bucket) -> [(&'static str, Cost); 4] {
+fn jobs(primary: &Bucket) -> [Cost; 4] {
     let cold = Bucket::dir();
     [
-        (
-            "Floor: `igzip -t`",
-            time_peer(&[&"igzip", &"-t", &primary.path(&primary.snapshot_key())]),
-        ),
-        ("Backup", time_archiver(backup(primary, &cold)).0),
-        ("Verify", time_archiver(archiver(["verify", "--json"]).secondary(&cold)).0),
-        ("Restore", time_restore(&cold)),
+        time_peer(&[&"igzip", &"-t", &primary.path(&primary.snapshot_key())]),
+        time_archiver(backup(primary, &cold)).0,
+        time_archiver(archiver(["verify", "--json"]).secondary(&cold)).0,
+        time_restore(&cold),
     ]
 }
