@@ -161,10 +161,11 @@ fn flags(command: &Command) -> impl Iterator<Item = (&str, &Arg)> {
 
 /// The flags that are no settings. One of these in a shared file would narrow or redirect a command
 /// unseen, and Kubernetes sets ARCHIVER_PORT by itself.
-const TYPED_ONLY: [&str; 10] = [
+const TYPED_ONLY: [&str; 11] = [
     "help",
     "version",
     "allow-partial",
+    "only-deleted",
     "output",
     "port",
     "since",

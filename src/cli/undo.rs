@@ -19,11 +19,12 @@ const EXAMPLES: &str = "\
 Examples:
   archiver history --secondary s3://cold/db --destructive
   archiver undo --secondary s3://cold/db --xid 755 > undo.sql
-  archiver undo --secondary s3://cold/db --since '2h ago' --until '1h ago' --table orders";
+  archiver undo --secondary s3://cold/db --since '2h ago' --until '1h ago' --table orders
+  archiver undo --secondary s3://cold/db --since before-migration --only-deleted > undo.sql";
 
 const HEADING: &str = "Which change";
 
-/// Write the SQL that takes back a change and keeps all later writes
+/// Write the SQL that takes back a transaction or a range, and keeps the writes after it
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, group = clap::ArgGroup::new("change").required(true))]
 pub(super) struct Args {
@@ -33,7 +34,7 @@ pub(super) struct Args {
     /// The commit with this number, which may be one that left a gap in the WAL
     #[arg(long, value_name = "N", group = "change", help_heading = HEADING)]
     seq: Option<u64>,
-    /// All that changed after this time, or after the backup with this key or pin
+    /// ALL that changed, good writes too, after this time or the backup with this key or pin
     #[arg(long, value_name = "WHEN", group = "change", value_parser = parse_state)]
     #[arg(help_heading = HEADING)]
     since: Option<Select>,
@@ -47,6 +48,9 @@ pub(super) struct Args {
     /// Only the changes to this table (repeatable)
     #[arg(long, value_name = "NAME")]
     table: Vec<String>,
+    /// Only put deleted rows back. Inserts, updates and changes of the schema stay
+    #[arg(long)]
+    only_deleted: bool,
     /// Write the SQL to this file [default: standard output]
     #[arg(long, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -67,8 +71,8 @@ impl Args {
         let command = Some(target::typed_command());
         let wanted = RestoreOptions { generation: self.generation, command, ..Default::default() };
         let (secondary, temporary) = self.inside.open(wanted, out).await?;
-        let (tables, allow_partial) = (self.table, self.allow_partial);
-        let options = UndoOptions { temporary, change, tables, allow_partial };
+        let Self { table: tables, allow_partial, only_deleted, .. } = self;
+        let options = UndoOptions { temporary, change, tables, allow_partial, only_deleted };
 
         let script = ScriptOutput::open(self.output.as_deref())?;
         let report = undo::run(&secondary, &options, script.writer()?).await?;
@@ -82,13 +86,19 @@ impl Args {
                 [first]
                     .into_iter()
                     .chain(report.actions().iter().map(|it| format!("  {it}")))
+                    .chain(report.scope())
                     .collect()
             })?,
-            None => report.actions().iter().for_each(|action| tracing::info!("{action}")),
+            None => {
+                let lines = report.actions().into_iter().chain(report.scope());
+                lines.for_each(|line| tracing::info!("{line}"));
+            }
         }
+        report.cautions.iter().for_each(|caution| tracing::warn!("{caution}"));
         if report.is_empty() && report.irreversible.is_empty() {
             let scope = if options.tables.is_empty() { "" } else { " in those tables" };
-            tracing::warn!("no row changed{scope} from {} to {}", report.before, report.after);
+            let what = if only_deleted { "is put back" } else { "changed" };
+            tracing::warn!("no row {what}{scope} from {} to {}", report.before, report.after);
         }
         report.check("the script is partial, and says so at its top")
     }

@@ -202,6 +202,8 @@ pub(crate) struct Undo {
     pub procedures: &'static str,
     /// Without it, nothing is written if any change is irreversible.
     pub allow_partial: bool,
+    /// Leaves the schema, and the rows that were inserted or updated.
+    pub only_deleted: bool,
 }
 
 impl Task for Undo {
@@ -220,6 +222,8 @@ pub(crate) enum UndoEvent {
     Removed(String),
     /// A change that the script cannot take back.
     Irreversible(String),
+    /// Where `only_deleted` cannot be sure which rows were deleted.
+    Caution(String),
 }
 
 /// How many rows the change inserted, updated and deleted.

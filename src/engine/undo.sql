@@ -14,7 +14,9 @@ CREATE TEMP TABLE undo_rows (
   -- Which of `before` and `after` may be a version of a row under some other key: one of the two, or `both`.
   untraced text,
   -- The values of `after` in the columns that the change itself added or converted.
-  added text[]
+  added text[],
+  -- Such a row is left alone. It is here so that no row comes back under a parent that has only taken the key of its own.
+  stays boolean DEFAULT false
 ) ON COMMIT DROP;
 -- What each row is now: as `before`, as `after`, or `changed` since. In the end it may also be `undone` or in `conflict`.
 CREATE TEMP TABLE undo_states (id int, table_number int, state text, places tid[], whole_row text, is_written boolean) ON COMMIT DROP;
@@ -101,7 +103,7 @@ CREATE OR REPLACE FUNCTION pg_temp.undo_lookup(target pg_temp.undo_tables) RETUR
       (array_agg(t.ctid %6$s))[:r.copies] AS places, min(CASE WHEN r.after IS NOT NULL THEN ROW(t.*)::text END) AS whole_row,
       bool_or(%5$s) AS is_written
     FROM pg_temp.undo_rows r LEFT JOIN ONLY %2$s t ON %3$s
-    WHERE r.table_number = %4$s GROUP BY r.id, r.table_number, r.before, r.after, r.copies, r.other_copies, r.link$query$,
+    WHERE r.table_number = %4$s AND NOT r.stays GROUP BY r.id, r.table_number, r.before, r.after, r.copies, r.other_copies, r.link$query$,
     "values", target.name, coalesce(
       (SELECT string_agg(format('%s = (coalesce(r.before, r.after))[%s]', text, at)
          || CASE WHEN is_plain THEN format(' AND t.%I = (coalesce(r.before, r.after))[%s]::%s', name, at, type) ELSE '' END, ' AND ')
@@ -292,7 +294,7 @@ BEGIN
   INTO switch_off, switch_on FROM pg_temp.undo_tables JOIN pg_trigger ON tgrelid = name
   WHERE CASE WHEN tgisinternal THEN tgfoid = 'unique_key_recheck'::regproc AND tgenabled = 'O' ELSE tgenabled IN ('A', 'R') END;
   EXECUTE coalesce(switch_off, '');
-  ANALYZE pg_temp.undo_rows (id, table_number, link, untraced);
+  ANALYZE pg_temp.undo_rows (id, table_number, link, untraced, stays);
   LOOP
     DELETE FROM pg_temp.undo_states;
     FOR target IN SELECT * FROM pg_temp.undo_tables LOOP

@@ -258,6 +258,50 @@ fn the_rows_of_an_altered_table_are_taken_back_as_far_as_its_columns_allow() {
 }
 
 #[test]
+fn only_deleted_keeps_the_other_writes_and_gives_no_row_another_parent() {
+    let mut app = App::start(PGLITE);
+    let parts: Vec<_> = include_str!("only-deleted.sql").split("\n\n").collect();
+    let [since, until] = [parts[0], parts[1]].map(|sql| {
+        app.must("write", sql);
+        key(&backup(&app.primary, &app.cold).run().outcome("created")).to_owned()
+    });
+    let undo = app.command(&["undo", "--since", &since, "--until", &until, "--only-deleted"]);
+    let run = undo.arg("--allow-partial").run().exits(1);
+    let heading = run.stdout.split_once("BEGIN").unwrap().0;
+    for line in [
+        "the table public.dropped was dropped, and comes back only without --only-deleted",
+        "public.users: put back 1 deleted row\n",
+        "Inserts and updates stay",
+        "public.users: 2 rows are not put back",
+        "public.tags: 1 row is not put back",
+        "public.reloaded: 1 row is taken for updated",
+        "public.reloaded: look for duplicates",
+    ] {
+        assert!(heading.contains(line), "{line}\n{heading}");
+    }
+    assert_eq!(heading.matches("look for duplicates").count(), 1, "{heading}");
+
+    let report = app.must("transaction", &run.stdout)["rows"].take();
+    assert!(
+        report.as_array().unwrap().contains(&counts("public.orders", [1, 0, 0, 2])),
+        "{report}"
+    );
+    for _ in 0..2 {
+        for (table, rows) in [
+            ("users", "(1,a,) (103,c,) (2,other,) (4,renamed,) (5,d,) (6,good,)"),
+            ("orders", "(1,1) (5,6)"),
+            ("mail", "(2,renamed)"),
+            ("tags", "(a) (a) (c) (good)"),
+            ("reloaded", "(1,new) (2,b) (3,new)"),
+            ("made", "(1)"),
+        ] {
+            assert_eq!(rows_of(&mut app, table), rows, "{table}");
+        }
+        app.must("transaction", &run.stdout);
+    }
+}
+
+#[test]
 fn since_and_until_take_times_and_pins() {
     let mut app = App::start(PGLITE);
     app.write("CREATE TABLE t AS SELECT generate_series(1, 4) AS id");
@@ -274,6 +318,13 @@ fn since_and_until_take_times_and_pins() {
         let run = app.command(&["undo"]).args(change).run().ok().says("put back 1 deleted row");
         app.must("read", &run.stdout);
         assert_eq!(rows_of(&mut app, "t"), rows, "{change:?}");
+    }
+    let dir = Bucket::dir();
+    for since in ["without-4", &times[3]] {
+        let undo =
+            app.command(&["undo", "--since", since]).arg("--output").arg(dir.path("undo.sql"));
+        undo.run().fails(1).says("take a backup first");
+        assert!(dir.keys().is_empty());
     }
     app.command(&["undo", "--since", "without-9"]).run().fails(1).says("without-9");
 }
@@ -297,7 +348,9 @@ fn without_wal_it_takes_back_all_between_two_backups() {
         .run()
         .fails(2)
         .says("is before --since");
-    let script = app.command(&["undo", "--since", &first, "--until", &second]).run().ok().stdout;
+    let run = app.command(&["undo", "--since", &first, "--until", &second]).run().ok();
+    let script =
+        run.says("ALL changes in this range").prints("-- ALL changes in this range").stdout;
     for _ in 0..2 {
         app.must("write", &script);
         assert_eq!(app.read(CONTENTS), before);

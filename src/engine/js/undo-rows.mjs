@@ -5,7 +5,7 @@ import { announce, emit } from './replies.mjs'
 import { comment, literal, textArray, write } from './sql.mjs'
 import { findLinks, keyId } from './undo-links.mjs'
 import { pairColumns } from './undo-tables.mjs'
-import { batches, run } from './wire.mjs'
+import { batches, run, select } from './wire.mjs'
 
 /**
  * @typedef {import('./undo-tables.mjs').Columns} Columns
@@ -109,9 +109,9 @@ function withLinksAndObstacles(number, changes, blocks) {
 /**
  * Writes one table's rows, reports what the script does to them, and names the changes that it leaves.
  * @param {import('./wire.mjs').Postgres} pg The later state.
- * @param {Compared} compared @param {Awaited<ReturnType<typeof findLinks>>} found
+ * @param {Compared} compared @param {Awaited<ReturnType<typeof findLinks>>} found @param {boolean} onlyDeleted
  */
-async function writeTable(pg, compared, { hasLinks, hasLooseEnds }) {
+async function writeTable(pg, compared, { hasLinks, hasLooseEnds }, onlyDeleted) {
   const { number, pair, columns } = compared
   const [{ table }, { key }, added] = [pair, columns, newColumns(columns)]
   const [shared, blocks] = [columns.shared.map((it) => it.became), obstacles(columns)]
@@ -120,26 +120,35 @@ async function writeTable(pg, compared, { hasLinks, hasLooseEnds }) {
   const values = (/** @type {string | null} */ json) => (json === null ? 'NULL' : textArray(JSON.parse(json)))
   const namesOf = (/** @type {{ name: string }[]} */ some) => textArray(some.map((it) => it.name))
   /** The fields that this table's rows need, of those that `undo_rows` has. @param {string[]} fields */
-  const needed = ([was, became, copies, link, untraced, more]) =>
-    [was, became, key.length === 0 && copies, hasLinks && link, hasLooseEnds && untraced, added.length > 0 && more].filter(Boolean).join(', ')
+  const needed = ([was, became, copies, link, untraced, more, stays]) =>
+    [was, became, key.length === 0 && copies, hasLinks && link, hasLooseEnds && untraced, added.length > 0 && more, onlyDeleted && stays]
+      .filter(Boolean).join(', ')
   let heading = `\n${comment(`The rows of ${table.name}, as they were before the change and after it. NULL stands for no row.`)}` +
+    (onlyDeleted ? comment('Those that end in `true` stay as they are now.') : '') +
     `INSERT INTO pg_temp.undo_tables (number, label, columns, types, key, added_columns, was_created) VALUES\n` +
     `(${number}, ${literal(table.name)}, ${namesOf(shared)}, ${textArray(shared.map((it) => it.type))}, ` +
     `${textArray(key)}, ${namesOf(added)}, ${!pair.was});\n`
   const counts = { name: table.name, inserted: 0, updated: 0, deleted: 0 }
   const leftOut = blocks.map(() => 0)
+  let grouped = 0
   for await (const rows of batches(pg, changes)) {
     const lines = []
     for (const [was, became, copies, others, link, untraced, more, obstacle] of rows) {
-      if (obstacle !== null) {
+      if (onlyDeleted && was === null) continue
+      const stays = onlyDeleted && (became !== null || link !== null)
+      if (stays) {
+        if (link !== null) grouped += Number(copies)
+      } else if (obstacle !== null) {
         leftOut[Number(obstacle)] += Number(copies)
         continue
+      } else {
+        counts[was === null ? 'inserted' : became === null ? 'deleted' : 'updated'] += Number(copies)
       }
-      counts[was === null ? 'inserted' : became === null ? 'deleted' : 'updated'] += Number(copies)
-      lines.push(`(${number}, ${needed([values(was), values(became), `${copies}, ${others}`, literal(link), literal(untraced), values(more)])})`)
+      const fields = [values(was), values(became), `${copies}, ${others}`, literal(link), literal(untraced), values(more), String(stays)]
+      lines.push(`(${number}, ${needed(fields)})`)
     }
     if (lines.length === 0) continue
-    const names = needed(['before', 'after', 'copies, other_copies', 'link', 'untraced', 'added'])
+    const names = needed(['before', 'after', 'copies, other_copies', 'link', 'untraced', 'added', 'stays'])
     write(`${heading}INSERT INTO pg_temp.undo_rows (table_number, ${names}) VALUES\n${lines.join(',\n')};\n`)
     heading = ''
   }
@@ -147,7 +156,29 @@ async function writeTable(pg, compared, { hasLinks, hasLooseEnds }) {
     const what = rows === 1 ? `1 row of ${table.name} was` : `${rows} rows of ${table.name} were`
     if (rows > 0) emit({ irreversible: `${what} changed and cannot go back, since ${blocks[at].reason}` })
   }
+  if (grouped > 0) {
+    const why = key.length > 0 ? 'got another key, or lost its key to another row' : 'was updated, or is equal to one that was'
+    emit({ caution: `${table.name}: ${countRows(grouped)} not put back, since each ${why}` })
+  }
   if (counts.inserted + counts.updated + counts.deleted > 0) emit({ table: counts })
+}
+
+/** @param {number} rows */
+const countRows = (rows) => (rows === 1 ? '1 row is' : `${rows} rows are`)
+
+/**
+ * Where no trace is left, a delete and an insert cannot be told from an update. That matters if only deletes are taken back.
+ * @param {import('./wire.mjs').Postgres} pg The later state. @param {string} name
+ */
+async function cautionOfLooseEnds(pg, name) {
+  const [[replaced, vanished]] = await select(pg, `
+    SELECT count(*) FILTER (WHERE is_taken), count(*) FILTER (WHERE NOT is_taken AND is_deleted IS NOT TRUE) FROM (
+      SELECT bool_or(NOT is_old) is_taken, bool_or(fate = 'deleted') is_deleted FROM pg_temp.loose_ends e
+      WHERE NOT EXISTS (SELECT FROM pg_temp.links l WHERE l.key_id = e.key_id) GROUP BY key_id HAVING bool_or(is_old)) old_keys`)
+  if (replaced !== '0') {
+    emit({ caution: `${name}: ${countRows(Number(replaced))} taken for updated, but may have been deleted and replaced under the same key; check the rows that refer to that key` })
+  }
+  if (vanished !== '0') emit({ caution: `${name}: look for duplicates, since a row that comes back may be an older version of one that stays` })
 }
 
 /**
@@ -155,19 +186,22 @@ async function writeTable(pg, compared, { hasLinks, hasLooseEnds }) {
  * @param {{ number: number, pair: Pair }[]} tables Each with its number in the script.
  * @param {Omit<Side, 'table'>[]} states Before and after.
  * @param {(xid: number) => boolean} differs
+ * @param {boolean} onlyDeleted Leaves the inserts and the updates, with every group of linked keys.
  */
-export async function writeRowChanges(tables, [before, after], differs) {
+export async function writeRowChanges(tables, [before, after], differs, onlyDeleted) {
   const family = []
   for (const { number, pair } of tables) {
     const [{ table }, columns] = [pair, pairColumns(pair)]
     announce(`comparing ${table.name}`)
-    for (const { quoted } of columns.converted) emit({ irreversible: `the values in the column ${quoted} of ${table.name} were converted` })
+    for (const { quoted } of onlyDeleted ? [] : columns.converted) emit({ irreversible: `the values in the column ${quoted} of ${table.name} were converted` })
     const path = pair.was?.file === pair.became?.file ? join(after.datadir, table.file ?? '') : undefined
     const compared = { number, pair, columns, path, versions: `pg_temp.versions_${number}` }
     if (await collectVersions({ ...before, table: pair.was }, { ...after, table: pair.became }, compared, differs)) family.push(compared)
   }
   if (family.length === 0) return
   const found = await findLinks(after.pg, family, differs)
-  for (const compared of family) await writeTable(after.pg, compared, found)
+  for (const compared of family) await writeTable(after.pg, compared, found, onlyDeleted)
+  const { partitionRoot, name } = family[0].pair.table
+  if (onlyDeleted && found.hasLooseEnds) await cautionOfLooseEnds(after.pg, partitionRoot ?? name)
   await run(after.pg, `DROP TABLE pg_temp.links, pg_temp.loose_ends, ${family.map((it) => it.versions)}`)
 }

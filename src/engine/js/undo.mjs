@@ -79,7 +79,7 @@ function writeDrop(object) {
 
 /**
  * @param {Cluster} cluster The earlier state.
- * @param {{ after: string, tables: string[], database: string | null, procedures: string, allowPartial: boolean }} input
+ * @param {{ after: string, tables: string[], database: string | null, procedures: string, allowPartial: boolean, onlyDeleted: boolean }} input
  */
 export default async function undo(cluster, input) {
   const later = await cluster.bootAnother(input.after)
@@ -93,7 +93,7 @@ export default async function undo(cluster, input) {
   const [isWhole, allTables] = [input.tables.length === 0, [...before.tables, ...after.tables]]
   const chosen = isWhole ? allTables : chooseTables(allTables, input.tables, [...before.schema, ...after.schema])
   const ids = new Set(chosen.map((it) => it.id))
-  const plan = planSchema(before.schema, after.schema, isWhole ? undefined : ids)
+  const plan = input.onlyDeleted ? planSchema([], [], undefined) : planSchema(before.schema, after.schema, isWhole ? undefined : ids)
   if (isWhole && haveLargeObjectsChanged(before, after, differs)) plan.irreversible.push('large objects were changed')
   for (const name of isWhole && input.database === null ? changedDatabases(before, after) : []) {
     plan.irreversible.push(`the database ${name} may have changed too, and needs a script of its own (--database)`)
@@ -116,10 +116,14 @@ export default async function undo(cluster, input) {
     }
     // An extension fills its own tables when it is created.
     if (pair.table.isOfExtension && !pair.became && pair.table.userRows === null) continue
+    if (input.onlyDeleted && !pair.became) {
+      emit({ irreversible: `the table ${pair.table.name} was dropped, and comes back only without --only-deleted` })
+      continue
+    }
     const root = pair.table.partitionRoot ?? pair.table.name
     families.set(root, [...(families.get(root) ?? []), { number: at + 1, pair }])
   }
-  for (const family of families.values()) await writeRowChanges(family, [before, after], differs)
+  for (const family of families.values()) await writeRowChanges(family, [before, after], differs, input.onlyDeleted)
   write('\nCALL pg_temp.undo_apply();\n')
   plan.createLast.forEach(writeCreate)
   for (const { identity } of [...plan.createFirst, ...plan.createLast].filter((it) => it.type === 'materialized view')) {

@@ -26,12 +26,27 @@ pub(crate) struct UndoReport {
     pub removed: Vec<String>,
     /// The changes that the script leaves in place.
     pub irreversible: Vec<String>,
+    /// What to check by hand, where only deleted rows are put back.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub cautions: Vec<String>,
+    /// A sentence on what goes back and what stays.
+    #[serde(skip)]
+    scope: Option<String>,
 }
 
 impl UndoReport {
-    pub(super) fn new(before: State, after: State) -> Self {
-        let (recreated, removed, irreversible) = Default::default();
-        Self { before, after, tables: Vec::new(), recreated, removed, irreversible }
+    pub(super) fn new(before: State, after: State, scope: Option<String>) -> Self {
+        let (recreated, removed, irreversible, cautions) = Default::default();
+        Self {
+            before,
+            after,
+            tables: Vec::new(),
+            recreated,
+            removed,
+            irreversible,
+            cautions,
+            scope,
+        }
     }
 
     /// Fails if some change cannot be taken back, and ends the message with `advice`.
@@ -44,6 +59,16 @@ impl UndoReport {
 
     pub fn is_empty(&self) -> bool {
         self.tables.is_empty() && self.recreated.is_empty() && self.removed.is_empty()
+    }
+
+    /// After a rollback two states can have one number, so nothing may differ either.
+    pub(super) fn has_one_state(&self) -> bool {
+        let place = |it: &State| (it.commit_seq, it.past_commit.then_some(it.lsn));
+        place(&self.before) == place(&self.after) && self.is_empty() && self.irreversible.is_empty()
+    }
+
+    pub fn scope(&self) -> Option<String> {
+        self.scope.clone().filter(|_| !self.is_empty())
     }
 
     /// One line for each table and object.
@@ -75,6 +100,7 @@ impl UndoReport {
         lines.push(format!("Takes back what changed from {} to {}:", self.before, self.after));
         lines.extend(self.actions().iter().map(indent));
         lines.extend(self.is_empty().then(|| "  nothing".into()));
+        lines.extend(self.scope().into_iter().chain(self.cautions.iter().map(indent)));
         lines.extend(HOW_TO_RUN.lines().map(String::from));
         lines.iter().map(|line| format!("-- {}\n", printable(line))).collect::<String>() + "\n"
     }
