@@ -19,12 +19,16 @@ fn destructive_keeps_what_may_have_destroyed_data() {
         "people: column body dropped",
         "people: rewritten, column age converted",
         "people: rewritten, column age converted",
+        "people: rewritten, column age converted",
         "store.orders: 1 deleted",
         "shop.log_a (of shop.log): 1 deleted; shop.log_b (of shop.log): 1 inserted",
         "shop.log_a (of shop.log): dropped",
         "shop.orders: 1 deleted, dropped; shop.orders: created, 1 inserted",
     ];
     assert_eq!(rows, expected);
+    let others = transactions(history(&scenario().bucket())).len() - changes(&run).len();
+    assert!(!run.stderr.contains("Nothing is known"), "{run}");
+    run.says(&format!(" {others} other transactions are not shown"));
 }
 
 #[test]

@@ -83,7 +83,7 @@ impl Args {
             print(|stdout| match written {
                 _ if is_json => write_json(&mut history, stdout),
                 Some(message) => Ok(writeln!(stdout, "{}", crate::text::printable(&message))?),
-                None => text::write(&mut history, stdout),
+                None => text::write(&mut history, &options.undo, stdout),
             })
         })
         .await?;

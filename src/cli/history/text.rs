@@ -5,13 +5,44 @@ use std::io::Write;
 use anyhow::Result;
 
 use crate::{
+    hint::CommandLine,
     ops::history::{Event, Gap, History, Transaction},
     postgres::changes::table::{Quoted, TableChange},
-    text::printable,
+    text::{count, printable},
     time::show,
 };
 
-pub(super) fn write(history: &mut History, out: &mut dyn Write) -> Result<()> {
+/// Standard output holds only the table, so what that leaves out is logged after it.
+pub(super) fn write(history: &mut History, undo: &CommandLine, out: &mut dyn Write) -> Result<()> {
+    let mut unknown = unknown_end(history, undo);
+    if !write_table(history, out)? {
+        let instead = unknown.take().unwrap_or_else(|| "No transactions".into());
+        writeln!(out, "{}", printable(&instead))?;
+    }
+    out.flush()?;
+    if history.not_destructive > 0 {
+        let others = count(history.not_destructive, "other transaction");
+        let verb = if history.not_destructive == 1 { "is" } else { "are" };
+        tracing::info!(
+            "{others} {verb} not shown, such as inserts and small updates; leave out --destructive"
+        );
+    }
+    unknown.inspect(|it| tracing::info!("{it}"));
+    Ok(())
+}
+
+fn unknown_end(history: &History, undo: &CommandLine) -> Option<String> {
+    let backup = history.unfollowed.as_ref()?;
+    Some(format!(
+        "Nothing is known after the backup of {}. To see or take back what changed since, take a \
+         backup, and then run: {}",
+        show(backup.committed_at()),
+        undo.clone().with(["--since", &backup.key])
+    ))
+}
+
+/// Returns whether there was anything to write.
+fn write_table(history: &mut History, out: &mut dyn Write) -> Result<bool> {
     let (mut rows, mut width) = (0, "XID".len());
     history.each(|event| {
         rows += 1;
@@ -21,7 +52,7 @@ pub(super) fn write(history: &mut History, out: &mut dyn Write) -> Result<()> {
         Ok(())
     })?;
     if rows == 0 {
-        return Ok(writeln!(out, "No transactions")?);
+        return Ok(false);
     }
     let mut row = |time: &str, xid: &str, changes: &str| {
         writeln!(out, "{time:<23}  {xid:>width$}  {}", printable(changes))
@@ -33,7 +64,8 @@ pub(super) fn write(history: &mut History, out: &mut dyn Write) -> Result<()> {
             row(&show(it.to.committed_at), "gap", &gap(it))?;
             Ok(it.undo.iter().try_for_each(|undo| row("", "", undo))?)
         }
-    })
+    })?;
+    Ok(true)
 }
 
 /// `users: 900 deleted; shop.orders: 200 deleted`

@@ -96,13 +96,22 @@ impl Filter {
     }
 
     pub fn keeps(&self, transaction: &Transaction) -> bool {
+        self.keeps_if(self.destructive, transaction)
+    }
+
+    /// Whether it would be shown without `--destructive`.
+    pub fn keeps_table_of(&self, transaction: &Transaction) -> bool {
+        self.keeps_if(false, transaction)
+    }
+
+    fn keeps_if(&self, destructive: bool, transaction: &Transaction) -> bool {
         let wanted = self.tables.get(&transaction.generation);
         let is_wanted = |id: &TableId| wanted.is_some_and(|tables| tables.contains(id));
         let fits = |change: &TableChange| {
-            (!self.destructive || is_destructive(change))
+            (!destructive || is_destructive(change))
                 && (!self.has_tables() || change.table.lineage.iter().any(is_wanted))
         };
-        let is_open = !self.destructive && !self.has_tables();
+        let is_open = !destructive && !self.has_tables();
         is_open || transaction.partial || transaction.tables.iter().any(fits)
     }
 }

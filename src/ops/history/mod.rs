@@ -119,6 +119,10 @@ pub(crate) struct History {
     pub has_several_generations: bool,
     /// The damage that hides transactions. Each is a gap too.
     pub problems: Vec<String>,
+    /// The newest backup, if no archived WAL goes on from it and the period does.
+    pub unfollowed: Option<Entry>,
+    /// How many transactions [`Self::each`] left out only because they are not destructive.
+    pub not_destructive: usize,
     filter: Filter,
     overlaps: Overlaps,
     spool: Spool,
@@ -129,6 +133,7 @@ impl History {
     pub fn each(&mut self, mut take: impl FnMut(Event) -> Result<()>) -> Result<()> {
         let lost_xids = self.lost_xids()?;
         let mut gaps = self.gaps.iter().peekable();
+        self.not_destructive = 0;
         for transaction in self.spool.read()? {
             let mut transaction = transaction?;
             while let Some(gap) = gaps.next_if(|gap| gap.after_windows <= transaction.window) {
@@ -142,6 +147,8 @@ impl History {
                     is_shared.then(|| self.overlaps.time_before(&transaction));
                 transaction.rolled_back = fate == Fate::RolledBack;
                 take(Event::Transaction(&transaction))?;
+            } else if fate != Fate::Repeated && self.filter.keeps_table_of(&transaction) {
+                self.not_destructive += 1;
             }
         }
         gaps.try_for_each(|gap| take(Event::Gap(gap)))
@@ -227,10 +234,20 @@ pub(crate) async fn run(secondary: &Secondary, options: &HistoryOptions) -> Resu
         pins: secondary.read_pins(objects.inventory.objects()).await?.all,
         has_several_generations,
         problems,
+        unfollowed: unfollowed(&catalog, &target, period).cloned(),
+        not_destructive: 0,
         filter: sink.filter,
         overlaps,
         spool: sink.spool,
     })
+}
+
+fn unfollowed<'a>(catalog: &'a Catalog, target: &Target, period: Period) -> Option<&'a Entry> {
+    let newest = catalog.index.newest().filter(|it| target.allows(it.generation()))?;
+    let mut windows = catalog.windows.iter().filter(|it| it.generation() == newest.generation());
+    let is_followed =
+        windows.any(|it| it.end().is_some_and(|end| end.committed_at >= newest.committed_at()));
+    (!is_followed && !period.ends_before(newest.committed_at())).then_some(newest)
 }
 
 fn check_catalog(secondary: &Secondary, catalog: &Catalog, target: &Target) -> Result<()> {
