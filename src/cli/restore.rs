@@ -96,8 +96,11 @@ impl Args {
         };
         if let Some(file) = &self.file {
             let report = restore::from_file(file, &destination, &options).await?;
-            return out
-                .show(&report, |it| describe(it.backup.as_ref(), None, &it.written, &destination));
+            return out.show(&report, |it| {
+                let mut lines = describe(it.backup.as_ref(), None, &it.written, &destination);
+                lines.extend(it.backup.as_ref().and_then(|it| other_kind(it, &destination)));
+                lines
+            });
         }
         let config = self.secondary_access.config(&self.secondary.unwrap_or_default());
         let (secondary, fleet) =
@@ -120,8 +123,30 @@ impl Args {
             });
         }
         let report = restore::run(&secondary, &destination, &options).await?;
-        out.show(&report, |it| describe_report(it, &destination))
+        out.show(&report, |it| {
+            let mut lines = describe_report(it, &destination);
+            lines.extend(other_kind(&it.backup, &destination));
+            lines
+        })
     }
+}
+
+/// A directory can hold a datadir or a bucket, and an app that expects the other starts empty.
+fn other_kind(backup: &Entry, destination: &Destination) -> Option<String> {
+    let made = match (backup.source, destination) {
+        (None, Destination::Dir(_)) => {
+            "a datadir for plain PGlite; --into-primary makes a bucket for zeropg"
+        }
+        (Some(_), Destination::Primary(it)) if it.store().local_path().is_some() => {
+            "a bucket for zeropg; --into makes a datadir for plain PGlite"
+        }
+        _ => return None,
+    };
+    Some(detail("kind", made))
+}
+
+fn detail(label: &str, value: &str) -> String {
+    format!("  {label:<10}  {value}")
 }
 
 fn describe_report(report: &RestoreReport, destination: &Destination) -> Vec<String> {
@@ -166,7 +191,6 @@ fn describe(
         ),
         ("generation", written.new_generation.clone()),
     ];
-    let details =
-        details.into_iter().filter_map(|(label, value)| Some(format!("  {label:<10}  {}", value?)));
+    let details = details.into_iter().filter_map(|(label, value)| Some(detail(label, &value?)));
     std::iter::once(format!("{verb} {what}{place}")).chain(details).collect()
 }
