@@ -73,7 +73,7 @@ pub(super) async fn run(
         _ = &mut announcer => Ok(()),
     };
     if let Err(error) = &result {
-        let task = daemon.settings.follow_wal.map_or(Task::Backup, |_| Task::Wal);
+        let task = if shutdown.follows_wal { Task::Wal } else { Task::Backup };
         daemon.metrics.health.fail_at_exit(task, error);
     }
     daemon.finished.cancel();
@@ -128,6 +128,8 @@ struct Shutdown<'a> {
     /// The app failed unasked, and is down until we exit. So nothing is tried twice, and the next
     /// start catches up.
     has_crashed: bool,
+    follows_wal: bool,
+    takes_backup: bool,
     has_waited: Cell<bool>,
     has_given_up: Cell<bool>,
 }
@@ -144,6 +146,15 @@ impl<'a> Shutdown<'a> {
         let (handover_time, has_waited, has_given_up) = (time / 4, false.into(), false.into());
         let was_asked = daemon.app.as_ref().and_then(App::asked_to_stop_at).is_some();
         let has_crashed = matches!(cause, Cause::AppEnded(1..)) && !was_asked;
+        let settings = &daemon.settings;
+        // A path that was empty at the start may have become a datadir, which has no WAL to follow.
+        let is_single_follower = settings.follow_wal.is_some() && fleet_wal.is_none();
+        let refusal = settings.primary.bucket().err().filter(|_| is_single_follower);
+        if let Some(refusal) = &refusal {
+            tracing::warn!(
+                "{refusal}; a last backup is taken now, but the next start with that flag will fail"
+            );
+        }
         Self {
             daemon,
             fleet_wal,
@@ -151,6 +162,8 @@ impl<'a> Shutdown<'a> {
             last_call,
             deadline,
             has_crashed,
+            follows_wal: settings.follow_wal.is_some() && refusal.is_none(),
+            takes_backup: settings.backup_on_exit || refusal.is_some(),
             has_waited,
             has_given_up,
         }
@@ -182,7 +195,7 @@ impl<'a> Shutdown<'a> {
     async fn finish_backups(&self, scheduler: impl Future) -> Result<()> {
         let settings = &self.daemon.settings;
         // The run under way may hold an older commit, so a final backup gets most of the time.
-        let until = match settings.backup_on_exit {
+        let until = match self.takes_backup {
             true => Instant::now() + self.handover_time,
             false => self.deadline,
         };
@@ -190,7 +203,7 @@ impl<'a> Shutdown<'a> {
             tracing::warn!("abandoned the run under way; nothing was lost");
         }
         let backups = settings.schedules.iter().find(|(task, _)| *task == Task::Backup);
-        let Some((_, schedule)) = backups.filter(|_| settings.backup_on_exit) else {
+        let Some((_, schedule)) = backups.filter(|_| self.takes_backup) else {
             return Ok(());
         };
         let mut job = Job::new(self.daemon, Task::Backup, schedule);
@@ -199,7 +212,7 @@ impl<'a> Shutdown<'a> {
     }
 
     async fn finish_wal(&self, follower: impl Future) -> Result<()> {
-        if self.daemon.settings.follow_wal.is_none() {
+        if !self.follows_wal {
             return Ok(());
         }
         if let Some(fleet) = self.fleet_wal {
@@ -236,8 +249,7 @@ impl<'a> Shutdown<'a> {
 
     /// What was archived at the exit goes to the second store too, in the time that is left.
     async fn finish_copy(&self) -> Result<()> {
-        let settings = &self.daemon.settings;
-        let archives_at_exit = settings.backup_on_exit || settings.follow_wal.is_some();
+        let archives_at_exit = self.takes_backup || self.follows_wal;
         let Some(mut job) = copier::job(self.daemon).filter(|_| archives_at_exit) else {
             return Ok(());
         };

@@ -115,8 +115,8 @@ impl Primary {
         match self.kind() {
             None => Ok(&self.bucket),
             Some(kind) => Err(usage!(
-                "--follow-wal and archive-wal need a zeropg bucket, and {} is {kind}; back it up \
-                 on a --schedule instead",
+                "--follow-wal and archive-wal need a zeropg bucket, and {} is {kind}; remove \
+                 --follow-wal, and back it up on a --schedule instead",
                 self.url()
             )),
         }

@@ -177,8 +177,11 @@ fn encrypted_backups_are_drilled_queried_dumped_and_undone() {
     let inside = |words: &[&str]| inside(words, &cold).arg("--identity").arg(&key).run().ok();
 
     let mut app = App::on(PGLITE, &datadir);
-    back_up("before");
+    let before = back_up("before");
     app.ask("sql", "DELETE FROM transfers WHERE id < 4");
+    let history = archiver(["history", "--destructive"]).secondary(&cold).run().ok();
+    let since = format!("--since {}", before["key"].as_str().unwrap());
+    history.prints("Nothing is known after the backup of").prints(&since);
     let after = back_up("after");
     let last = app.transfer(2);
 
@@ -196,7 +199,7 @@ fn encrypted_backups_are_drilled_queried_dumped_and_undone() {
 
 #[test]
 fn each_method_gives_a_backup_that_moves_onto_zeropg() {
-    let (datadir, _home, _) = set_up("killed");
+    let (datadir, home, _) = set_up("killed");
     let mut auditor = App::start(PGLITE);
     for method in ["datadir", "checkpoint"] {
         let cold = Bucket::dir();
@@ -208,7 +211,9 @@ fn each_method_gives_a_backup_that_moves_onto_zeropg() {
 
     let (cold, bucket) = (Bucket::dir(), Bucket::dir());
     backup(&datadir, &cold).run().outcome("created");
-    archiver(["restore", "--latest", "--into-primary", bucket.url()]).secondary(&cold).run().ok();
+    let restore = || archiver(["restore", "--latest"]).secondary(&cold);
+    assert!(!restore().arg("--into").arg(home.path("new")).run().ok().stdout.contains("zeropg"));
+    restore().args(["--into-primary", bucket.url()]).run().ok().prints("--into makes a datadir");
     Writer::open_on(PGLITE, &bucket).sql("CREATE TABLE moved AS SELECT max(id) FROM transfers");
     backup(&bucket, &cold).run().outcome("created");
     status(&bucket, &cold).run().ok();
@@ -256,6 +261,17 @@ fn the_daemon_waits_for_the_datadir_and_backs_up_its_last_commit_at_exit() {
     daemon.signal(rustix::process::Signal::TERM);
     daemon.wait().ok();
     assert_eq!(App::start(PGLITE).audit(Datadir::restored(&cold)), last);
+}
+
+#[test]
+fn a_follower_whose_app_makes_a_datadir_takes_a_last_backup() {
+    let (prepared, home, cold) = set_up("killed");
+    let fresh = Bucket::at(home.path("fresh"));
+    let run = archiver(["run", "--restore-if-absent", "--follow-wal"]).primary(&fresh);
+    let run = run.secondary(&cold).args(["--", "mv", "-T", prepared.url(), fresh.url()]).run();
+    let run = run.ok().says("remove --follow-wal");
+    assert!(!run.stderr.contains("the next start archives"), "{run}");
+    assert_eq!(status(&fresh, &cold).run().ok().json()["state"], "current");
 }
 
 #[test]
