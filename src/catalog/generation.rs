@@ -132,7 +132,13 @@ mod tests {
             entry.mark_as_replacing(replaces);
             entry
         };
+        let restored = |name, at, from: &str| Entry {
+            restored_from: Some(RestoredFrom { generation: Some(from.into()), commit_seq: None }),
+            ..backup(name, 0, at)
+        };
         let cases = [
+            (vec![first("a", 1), first("b", 2), restored("c", 3, "b")], vec!["c", "b", "a"]),
+            (vec![first("a", 1), first("b", 2), restored("c", 3, "a")], vec![]),
             (vec![first("a", 1), first("b", 2), marked("c", 3, "b")], vec!["c", "b", "a"]),
             (vec![first("a", 1), first("b", 2), first("c", 3)], vec!["c", "b", "a"]),
             (vec![first("a", 1), marked("b", 2, "a"), first("b", 3)], vec!["b", "a"]),

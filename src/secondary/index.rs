@@ -417,20 +417,26 @@ impl Index {
 }
 
 /// Marks each database that was taken for the secondary's first, though another came before it:
-/// that one's backups were gone then, and have been put back. `backups` are in order of rank.
+/// that one's backups were gone then, and have been put back. A restore of such a database is
+/// marked too. `backups` are in order of rank.
 pub(crate) fn mark_newcomers(backups: &mut [Entry]) {
     let mut accepted = None::<String>;
     let mut newcomers = HashSet::new();
     for entry in backups.iter_mut().filter(|entry| entry.has_known_generation()) {
         let replaces_newcomer =
             entry.unaccepted.as_ref().is_some_and(|mark| newcomers.contains(&mark.replaces));
+        let source = entry.restored_from.as_ref().and_then(|from| from.generation.as_ref());
+        let is_newcomer = entry.first_generation || source.is_some_and(|it| newcomers.contains(it));
         match accepted.as_ref().filter(|name| *name != entry.generation()) {
-            Some(earlier) if entry.first_generation => {
+            Some(earlier) if is_newcomer => {
                 entry.mark_as_replacing(earlier);
                 newcomers.insert(entry.generation().to_owned());
             }
             Some(earlier) if replaces_newcomer => entry.mark_as_replacing(earlier),
-            _ => accepted = Some(entry.accepted_generation().into()),
+            _ => {
+                newcomers.remove(entry.accepted_generation());
+                accepted = Some(entry.accepted_generation().into());
+            }
         }
     }
 }
