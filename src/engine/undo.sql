@@ -70,9 +70,12 @@ EXCEPTION WHEN dependent_objects_still_exist THEN
   RAISE WARNING 'the % % is in use, and stays', kind, target;
 END $$;
 
--- Moves a sequence on to where it was. It never moves one back.
-CREATE OR REPLACE PROCEDURE pg_temp.undo_advance(name regclass, value bigint, called boolean) LANGUAGE plpgsql AS $$
+-- Moves a sequence on to where it was. It never moves one back, and one that was dropped since needs nothing.
+CREATE OR REPLACE PROCEDURE pg_temp.undo_advance(label text, value bigint, called boolean) LANGUAGE plpgsql AS $$
+DECLARE
+  name regclass := to_regclass(label);
 BEGIN
+  IF name IS NULL THEN RETURN; END IF;
   EXECUTE format('SELECT setval($1, $2, $3) FROM %s, pg_sequence WHERE seqrelid = $1
     AND (sign(seqincrement::numeric) * ($2::numeric - last_value), $3) > (0, is_called)', name) USING name, value, called;
 END $$;
@@ -278,7 +281,8 @@ DECLARE
   missing text;
 BEGIN
   UPDATE pg_temp.undo_tables SET name = to_regclass(label);
-  DELETE FROM pg_temp.undo_tables WHERE name IS NULL AND was_created;
+  DELETE FROM pg_temp.undo_tables WHERE name IS NULL
+    AND (was_created OR NOT EXISTS (SELECT FROM pg_temp.undo_rows WHERE table_number = number AND NOT stays));
   SELECT CASE WHEN name IS NULL THEN 'table ' ELSE format('column %I of ', wanted) END || label INTO missing
   FROM pg_temp.undo_tables LEFT JOIN unnest(columns) wanted ON true
   WHERE name IS NULL OR wanted NOT IN (SELECT attname::text COLLATE "default" FROM pg_attribute WHERE attrelid = name);

@@ -4,6 +4,8 @@ CREATE TABLE mail (id int PRIMARY KEY, email text REFERENCES users (email) ON UP
 CREATE TABLE tags (name text);
 CREATE TABLE reloaded (id int PRIMARY KEY, body text);
 CREATE TABLE dropped AS SELECT 1 AS id;
+CREATE TABLE scratch (id serial PRIMARY KEY, body text);
+INSERT INTO scratch (body) VALUES ('a');
 INSERT INTO users VALUES (1, 'a'), (2, 'b'), (3, 'c'), (4, 'd'), (5, 'e');
 INSERT INTO orders VALUES (1, 1), (2, 2), (3, 3);
 INSERT INTO mail VALUES (1, 'd'), (2, 'd');
@@ -17,4 +19,5 @@ UPDATE users SET id = 103 WHERE id = 3;
 UPDATE users SET email = 'renamed' WHERE id = 4; UPDATE users SET email = 'd' WHERE id = 5;
 DELETE FROM tags WHERE name = 'a'; UPDATE tags SET name = 'c'; INSERT INTO tags VALUES ('good');
 TRUNCATE reloaded; INSERT INTO reloaded VALUES (1, 'new'), (3, 'new');
+UPDATE scratch SET body = 'b'; ALTER SEQUENCE scratch_id_seq RESTART;
 ALTER TABLE users ADD note text; CREATE TABLE made AS SELECT 1 AS id; DROP TABLE dropped;

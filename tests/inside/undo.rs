@@ -281,6 +281,8 @@ fn only_deleted_keeps_the_other_writes_and_gives_no_row_another_parent() {
     }
     assert_eq!(heading.matches("look for duplicates").count(), 1, "{heading}");
 
+    // Nothing comes back in this table, so the script must not need it.
+    app.must("write", "DROP TABLE scratch");
     let report = app.must("transaction", &run.stdout)["rows"].take();
     assert!(
         report.as_array().unwrap().contains(&counts("public.orders", [1, 0, 0, 2])),
