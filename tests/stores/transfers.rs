@@ -19,7 +19,8 @@ use crate::support::*;
 fn a_part_that_fails_for_good_aborts_the_upload() {
     for cold in each_cloud() {
         let proxy = failing(&cold, is_second_part, || busy(500, "InternalError", Some(3600)));
-        backup_to(&cold.via(&proxy), &fixture::plain_tar()).run().fails(1).says("InternalError");
+        let backup = backup_to(&cold.via(&proxy), &fixture::plain_tar());
+        backup.args(["--stall-timeout", "3s"]).run().fails(1).says("InternalError");
         assert_eq!(proxy.count(|request| request.method == "DELETE" && is_archive(request)), 1);
         assert!(cold.kind == Kind::Azure || cold.uploads().is_empty());
         assert_eq!(cold.keys(), [""; 0]);
