@@ -1,9 +1,10 @@
 // The launcher, as npm installs it, in front of a stand-in for the program.
 import assert from 'node:assert/strict'
 import { spawnSync } from 'node:child_process'
-import { chmodSync, cpSync, readdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
+import { chmodSync, cpSync, readFileSync, readdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { describe, test } from 'node:test'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { manifestOf, serve } from './registry.mjs'
 import { ENV, PLATFORM, VERSION, inRepository, newDir, newProject, pack, run, setting, start } from './support.mjs'
 
@@ -88,6 +89,23 @@ for (const [name, node] of [['Node 20', setting('OLD_NODE')], ['Node 24', settin
         assert.equal(await next('got'), 'SIGUSR2')
       }
     })
+
+    if (name === 'Node 20') {
+      test("the group's signal arrives once though a slow launcher gets another with it", async (t) => {
+        for (const [toGroup, toLauncher] of [['SIGTERM', 'SIGHUP'], ['SIGHUP', 'SIGTERM']]) {
+          const { child, next } = await ready(t, [archiver, 'report'])
+          child.kill('SIGSTOP')
+          while (!readFileSync(`/proc/${child.pid}/stat`, 'utf8').includes(') T ')) await sleep(10)
+          process.kill(-child.pid, toGroup)
+          assert.equal(await next('got'), toGroup)
+          child.kill(toLauncher)
+          child.kill('SIGCONT')
+          assert.equal(await next('got'), toLauncher)
+          child.kill('SIGUSR2')
+          assert.equal(await next('got'), 'SIGUSR2')
+        }
+      })
+    }
 
     test('the launcher dies of the signal that the program died of', async (t) => {
       for (const signal of ['SIGTERM', 'SIGINT', 'SIGKILL']) {

@@ -23,7 +23,9 @@ export async function supervise(binary, args) {
     const [receivedAt, probeKilledBy] = [performance.now(), stopProbe()]
     stopProbe = startProbe()
     queue = queue.then(async () => {
-      if ((await probeKilledBy) === signal) lastSentToGroup.set(signal, receivedAt)
+      // Signals that wait together arrive in any order, so the probe may have died of one that is yet to come.
+      const sentToGroup = await probeKilledBy
+      if (sentToGroup) lastSentToGroup.set(sentToGroup, receivedAt)
       if (receivedAt - (lastSentToGroup.get(signal) ?? -Infinity) > REPEAT_MILLISECONDS) child.kill(signal)
     })
   }
