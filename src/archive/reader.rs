@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// How many pieces the decompressing thread may be ahead, so that neither side waits for the other.
-const AHEAD: usize = 32;
+const AHEAD: usize = 16;
 
 /// Takes the members of an archive as it is read.
 pub(crate) trait Visitor {

@@ -68,7 +68,7 @@ impl Packing {
                 let mut zstd = zstd::Encoder::new(out, self.level.unwrap_or(ZSTD_LEVEL) as i32)?;
                 zstd.include_checksum(true)?;
                 zstd.multithread(threads().min(4) as u32)?;
-                zstd.set_parameter(zstd::zstd_safe::CParameter::JobSize(2 << 20))?;
+                zstd.set_parameter(zstd::zstd_safe::CParameter::JobSize(512 << 10))?;
                 // The template databases repeat each other, about 8 MB apart. Stock zstd reads a
                 // window of up to 128 MB with no flag.
                 zstd.long_distance_matching(true)?;
