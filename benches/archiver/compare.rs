@@ -4,7 +4,9 @@ use std::{ffi::OsStr, fs, path::Path};
 
 use crate::{
     chart, data,
-    measure::{COST_COLUMNS, Cost, ROUNDS, heading, time_archiver, time_peer, time_restore},
+    measure::{
+        COST_COLUMNS, Cost, ROUNDS, heading, time_archiver, time_peer, time_restore, time_verify,
+    },
     support::{datadir::walk, tools::repo_path, *},
 };
 
@@ -81,7 +83,7 @@ fn archiver_round(primary: &Bucket, _: &Datadir, cold: &Bucket) -> Round {
         ("Backup", time_archiver(backup(primary, cold)).0),
         ("Unchanged", time_archiver(backup(primary, cold)).0),
         ("Restore", time_restore(cold)),
-        ("Verify", time_archiver(archiver(["verify", "--json"]).secondary(cold)).0),
+        ("Verify", time_verify(cold)),
     ];
     (jobs, stored(cold))
 }

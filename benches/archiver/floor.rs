@@ -2,7 +2,7 @@
 
 use crate::{
     data,
-    measure::{Cost, heading, time_archiver, time_peer},
+    measure::{Cost, heading, time_archiver, time_peer, warm_up},
     support::{tools::repo_path, *},
 };
 
@@ -29,7 +29,10 @@ pub fn run() {
             [
                 time_peer(&[&"igzip", &"-t", &snapshot]),
                 ours(backup(&primary, &cold)),
-                ours(restore(&cold, &one)),
+                {
+                    warm_up(&cold);
+                    ours(restore(&cold, &one))
+                },
                 time_peer(&[&"env", &setting, &peer, &"restore", &theirs.url(), &other.path()]),
             ]
         };

@@ -1,8 +1,8 @@
 //! Times a command, ours or a peer's, in the same way.
 
-use std::{ffi::OsStr, process::Command};
+use std::{ffi::OsStr, fs::File, io, process::Command};
 
-use crate::support::{Archiver, Bucket, Datadir, restore};
+use crate::support::{Archiver, Bucket, Datadir, archiver, restore};
 
 pub const ROUNDS: usize = 3;
 
@@ -57,7 +57,20 @@ pub fn time_archiver(command: Archiver) -> (Cost, serde_json::Value) {
     (Cost::parse(&run.stderr), run.json())
 }
 
+/// Our backup leaves nothing in the page cache, and the peers' do.
+pub fn warm_up(cold: &Bucket) {
+    for key in cold.keys() {
+        io::copy(&mut File::open(cold.path(&key)).unwrap(), &mut io::sink()).unwrap();
+    }
+}
+
+pub fn time_verify(cold: &Bucket) -> Cost {
+    warm_up(cold);
+    time_archiver(archiver(["verify", "--json"]).secondary(cold)).0
+}
+
 pub fn time_restore(cold: &Bucket) -> Cost {
+    warm_up(cold);
     let target = Datadir::new();
     time_archiver(restore(cold, &target)).0
 }

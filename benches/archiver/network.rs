@@ -4,7 +4,7 @@ use std::{thread::sleep, time::Duration};
 
 use crate::{
     data,
-    measure::{COST_COLUMNS, heading, rounds, time_archiver, time_restore},
+    measure::{COST_COLUMNS, heading, rounds, time_archiver},
     support::{
         proxy::{Action, Proxy},
         *,
@@ -20,7 +20,10 @@ pub fn run() {
     });
     let both = |proxy: &Proxy| {
         let cold = s3::bucket().via(proxy);
-        (time_archiver(backup(&primary.via(proxy), &cold)).0, time_restore(&cold))
+        (
+            time_archiver(backup(&primary.via(proxy), &cold)).0,
+            time_archiver(restore(&cold, &Datadir::new())).0,
+        )
     };
     let costs = rounds(|| {
         let (near, far) = (both(&near), both(&far));

@@ -2,7 +2,9 @@
 
 use crate::{
     data,
-    measure::{COST_COLUMNS, Cost, heading, rounds, time_archiver, time_peer, time_restore},
+    measure::{
+        COST_COLUMNS, Cost, heading, rounds, time_archiver, time_peer, time_restore, time_verify,
+    },
     support::*,
 };
 
@@ -25,7 +27,7 @@ fn jobs(primary: &Bucket) -> [Cost; 4] {
     [
         time_peer(&[&"igzip", &"-t", &primary.path(&primary.snapshot_key())]),
         time_archiver(backup(primary, &cold)).0,
-        time_archiver(archiver(["verify", "--json"]).secondary(&cold)).0,
+        time_verify(&cold),
         time_restore(&cold),
     ]
 }
