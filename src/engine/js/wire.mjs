@@ -97,6 +97,8 @@ export async function* batches(pg, sql) {
     const rows = await select(pg, `FETCH ${count} FROM batches`)
     if (rows.length > 0) yield rows
     if (rows.length < count) break
+    // PGlite keeps a parsed copy of every raw answer until this method is called, here with an empty query.
+    await pg.execProtocol(message('Q', '\0'), { syncToFs: false })
     let bytes = 1
     for (const row of rows) for (const value of row) bytes += value?.length ?? 0
     count = Math.min(Math.ceil((count * BATCH_BYTES) / bytes), count * 4, MAX_BATCH_ROWS)
