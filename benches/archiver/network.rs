@@ -19,10 +19,10 @@ pub fn run() {
         Action::Pass
     });
     let both = |proxy: &Proxy| {
-        let cold = s3::bucket().via(proxy);
+        let (cold, target) = (s3::bucket().via(proxy), Datadir::new());
         (
             time_archiver(backup(&primary.via(proxy), &cold)).0,
-            time_archiver(restore(&cold, &Datadir::new())).0,
+            time_archiver(restore(&cold, &target)).0,
         )
     };
     let costs = rounds(|| {
